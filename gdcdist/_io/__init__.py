@@ -1,0 +1,1 @@
+"""Bytes and Zarr arrays, on disk and in object stores."""
