@@ -1,0 +1,1 @@
+"""Per-sample inputs: phenotype and covariate tables, and regenie's predictions."""
