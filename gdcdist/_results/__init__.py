@@ -1,0 +1,1 @@
+"""What happens to a scan's results: stores, tables, exports and summaries."""

@@ -1,0 +1,215 @@
+"""Export in the GWAS Catalog's summary statistics format, GWAS-SSF 1.1."""
+
+import hashlib
+import logging
+import os
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from gdcdist._errors import GdcWarning, InputError, preview
+from gdcdist._io.storage import Location, PathLike, StorageOptions
+from gdcdist._results import ssf_metadata, text
+from gdcdist._results.blocks import iter_blocks
+from gdcdist._results.layout import (
+    Layout,
+    choose,
+    require_one_b,
+    require_one_trait,
+    require_variants,
+)
+from gdcdist._results.tables import BATCH_ROWS, open_tsv, staged_file, table_suffix
+
+_OUTPUTS = ["beta", "standard_error", "alt_frequency", "p_value", "neg_log10_p", "n"]
+_HEADER = [
+    *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta"),
+    *("standard_error", "effect_allele_frequency", "p_value", "rsid", "n"),
+]
+# A contig named 25 has no code: PLINK means the pseudoautosomal region by it, the standard MT.
+_CHROMOSOMES = {str(number): number for number in range(1, 25)}
+_CHROMOSOMES |= {"X": 23, "XY": 23, "PAR1": 23, "PAR2": 23, "Y": 24, "M": 25, "MT": 25}
+_UNTESTED = "not tested"
+
+
+def write_gwas_ssf(
+    results: xr.Dataset,
+    path: PathLike,
+    *,
+    trait: str | None = None,
+    b: float | None = None,
+    genome_assembly: str,
+    metadata: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    progress: bool = False,
+) -> None:
+    """Write one trait's results in the GWAS Catalog's format, GWAS-SSF 1.1.
+
+    ``beta`` and ``standard_error`` are those of the additive fit, while ``p_value`` is the GDC
+    test's, so one cannot be worked out from the others. The metadata file says so. Variants
+    that the format cannot hold are left out, and counted in a warning and in the metadata.
+
+    Parameters
+    ----------
+    results
+        What ``gwas_gdc`` or ``load_results`` returned. It is computed once, block by block.
+    path
+        A path or URL that ends in .tsv or .tsv.gz. The metadata go to ``<path>-meta.yaml``.
+    trait, b
+        Which to write, where the results hold several.
+    genome_assembly
+        The assembly of the positions, such as "GRCh38".
+    metadata
+        More of the standard's fields. The Catalog requires ``genotyping_technology`` and
+        ``sample_ancestry_category``. With ``minor_allele_freq_lower_limit``, rarer frequencies
+        are rounded to that limit.
+    overwrite
+        Replace the two files if they exist.
+    storage_options
+        Passed to fsspec.
+    progress
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> import gdcdist, pathlib, tempfile
+    >>> results = gdcdist.gwas_gdc(gdcdist.simulate_cohort(50, 200), traits="trait")
+    >>> study = {
+    ...     "genotyping_technology": "Whole genome sequencing",
+    ...     "sample_ancestry_category": "European",
+    ... }
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = f"{folder}/trait.tsv.gz"
+    ...     gdcdist.write_gwas_ssf(results, path, genome_assembly="GRCh38", metadata=study)
+    ...     sorted(file.name for file in pathlib.Path(folder).iterdir())
+    ['trait.tsv.gz', 'trait.tsv.gz-meta.yaml']
+    """
+    results, layout = choose(results, trait, b)
+    _check_results(results, layout)
+    location = Location(path, storage_options)
+    suffix = table_suffix(location, (".tsv", ".tsv.gz"))
+    sidecar = Location(f"{os.fspath(path)}-meta.yaml", storage_options)
+    for target in (location, sidecar):
+        if not overwrite and target.info() is not None:
+            raise InputError(f"{target.name} exists. Choose another path, or pass overwrite=True.")
+    fields = ssf_metadata.checked(genome_assembly, metadata)
+
+    export = _Export(layout, fields.get("minor_allele_freq_lower_limit", 0.0))
+    with staged_file(location) as scratch:
+        with open_tsv(scratch, suffix) as file:
+            file.write(text.tsv_header(_HEADER))
+            for block in iter_blocks(layout.keep(results, _OUTPUTS), progress=progress):
+                for start in range(0, block.sizes["variants"], BATCH_ROWS):
+                    file.write(export.lines(block.isel(variants=slice(start, start + BATCH_ROWS))))
+        if export.written == 0:
+            raise InputError(f"No variant can be written as GWAS-SSF. {export.omissions()}")
+        with scratch.open("rb") as written:
+            digest = hashlib.file_digest(written, lambda: hashlib.md5(usedforsecurity=False))
+        facts = {
+            "data_file_name": location.name.rsplit("/", 1)[-1],
+            "data_file_md5sum": digest.hexdigest(),
+            "is_sorted": export.is_sorted,
+        }
+        document = ssf_metadata.document(
+            results, layout, fields | facts, export.most_samples, export.omissions()
+        )
+    sidecar.write("", document)
+    export.report(location)
+
+
+def _check_results(results: xr.Dataset, layout: Layout) -> None:
+    require_variants(layout, "write_gwas_ssf")
+    require_one_trait(layout)
+    require_one_b(layout)
+    if layout.has(results, "bound"):
+        raise InputError(
+            "With method='screen' most p-values are bounds, which GWAS-SSF cannot mark as such. "
+            "Scan with method='exact'."
+        )
+    needed = ("contig_id", "variant_contig", "variant_position", "variant_allele")
+    if absent := [name for name in needed if name not in results.variables]:
+        raise InputError(f"GWAS-SSF needs {preview(absent, 4)}. Scan with merge=True to keep them.")
+
+
+class _Export:
+    """Turns blocks into lines, and remembers what the metadata must say of them."""
+
+    def __init__(self, layout: Layout, lowest_frequency: float) -> None:
+        self._layout = layout
+        self._lowest_frequency = lowest_frequency
+        self._left_out: Counter[str] = Counter()
+        self._uncoded: set[str] = set()
+        self._last_place = 0
+        self.written = 0
+        self.most_samples = 0
+        self.is_sorted = True
+
+    def lines(self, block: xr.Dataset) -> Any:
+        sites = text.site_columns(block, "variants")
+        values = {name: self._layout.matrix(block, name)[:, 0] for name in _OUTPUTS}
+        chromosome, position = self._chromosomes(sites["contig"]), sites["position"].to_numpy()
+        ref, alt = pc.ascii_upper(sites["ref"]), pc.ascii_upper(sites["alt"])
+        faults = {
+            _UNTESTED: np.isnan(values["neg_log10_p"]),
+            "without an additive estimate": ~np.isfinite(values["beta"] + values["standard_error"]),
+            "on contigs that the standard has no code for": chromosome == 0,
+            "of unknown position": position < 1,
+            "with several ALT alleles": _matches(alt, ","),
+            "with alleles not written in A, C, G and T": ~(
+                _matches(ref, "^[ACGT]+$") & _matches(alt, "^[ACGT]+$")
+            ),
+        }
+        keep = np.ones(len(position), bool)
+        for reason, fault in faults.items():
+            self._left_out[reason] += int((keep & fault).sum())
+            keep &= ~fault
+        places = (chromosome[keep] << 40) + position[keep]
+        self.is_sorted &= bool((np.diff(places, prepend=self._last_place) >= 0).all())
+        self._last_place = places[-1] if places.size else self._last_place
+        self.written += places.size
+        self.most_samples = int(values["n"][keep].max(initial=self.most_samples))
+        lowest = self._lowest_frequency
+        columns = [
+            *(pa.array(chromosome), sites["position"], alt, ref),
+            *(pa.array(values["beta"]), pa.array(values["standard_error"])),
+            pa.array(np.clip(values["alt_frequency"], lowest, 1 - lowest)),
+            text.p_column(values["p_value"], values["neg_log10_p"]),
+            pc.if_else(_matches(sites["id"], "^rs[0-9]+$"), sites["id"], None),
+            pa.array(values["n"]),
+        ]
+        return text.tsv_lines([column.filter(keep) for column in columns], "#NA")
+
+    def omissions(self) -> str:
+        counts = [f"{count:,} {reason}" for reason, count in self._left_out.items() if count]
+        contigs = (
+            f" Contigs without a code: {preview(sorted(self._uncoded), 5)}."
+            if self._uncoded
+            else ""
+        )
+        return f"Variants left out: {'; '.join(counts)}.{contigs}" if counts else ""
+
+    def report(self, location: Location) -> None:
+        message = f"Wrote {self.written:,} variants to {location.name}. {self.omissions()}".strip()
+        if self._left_out.total() > self._left_out[_UNTESTED]:
+            warnings.warn(message, GdcWarning, stacklevel=3)
+        else:
+            logging.getLogger("gdcdist").info(message)
+
+    def _chromosomes(self, contigs: pa.Array) -> Any:
+        encoded = contigs.dictionary_encode()
+        names = encoded.dictionary.to_pylist()
+        codes = [
+            _CHROMOSOMES.get(name.upper().removeprefix("CHR").lstrip("0"), 0) for name in names
+        ]
+        self._uncoded.update(name for name, code in zip(names, codes, strict=True) if not code)
+        return np.array(codes, np.int64)[encoded.indices.to_numpy()]
+
+
+def _matches(column: pa.Array, pattern: str) -> Any:
+    return pc.match_substring_regex(column, pattern).to_numpy(zero_copy_only=False)

@@ -1,0 +1,176 @@
+"""Results as tables with one row per variant (or set), trait and b."""
+
+import gzip
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+
+from gdcdist._errors import InputError, StorageError
+from gdcdist._io.storage import Location
+from gdcdist._results import text
+from gdcdist._results.layout import SITES, Layout
+from gdcdist._typing import Array
+
+TABLE_SUFFIXES = (".tsv", ".tsv.gz", ".parquet")
+BATCH_ROWS = 65_536
+# A store does not keep the order of its variables, and a table's columns must not move.
+_FIRST_OUTPUTS = (
+    *("statistic", "p_value", "neg_log10_p", "status", "n", "alt_frequency"),
+    *("n_hom_ref", "n_het", "n_hom_alt", "beta", "standard_error", "dominance"),
+    *("dominance_standard_error", "heterozygous_effect", "genotypic_beta", "eigenvalue"),
+)
+
+
+def table_suffix(location: Location, allowed: tuple[str, ...] = TABLE_SUFFIXES) -> str:
+    for suffix in allowed:
+        if location.name.lower().endswith(suffix):
+            return suffix
+    raise InputError(
+        f"Cannot tell the format of {location.name}. End it in {' or '.join(allowed)}."
+    )
+
+
+def write_table(blocks: Iterable[xr.Dataset], location: Location) -> None:
+    """Stream computed blocks of a result into a table, which appears only when complete."""
+    suffix = table_suffix(location)
+    batches = _batches(chain.from_iterable(map(_tables, blocks)))
+    with staged_file(location) as scratch:
+        first = next(batches, _table_without_rows())
+        if suffix == ".parquet":
+            _write_parquet(first.schema, chain([first], batches), scratch)
+            return
+        with open_tsv(scratch, suffix) as file:
+            file.write(text.tsv_header(first.column_names))
+            for batch in chain([first], batches):
+                file.write(text.tsv_lines(_tsv_columns(batch), "NA"))
+
+
+def read_table(location: Location, outputs: Iterable[str] | None = None) -> xr.Dataset:
+    """Read a table back into the layout of a scan's result; ``outputs`` limits the columns."""
+    from gdcdist._results.table_reader import read
+
+    return read(location, table_suffix(location), outputs)
+
+
+@contextmanager
+def staged_file(location: Location) -> Iterator[Path]:
+    """Stage a file, and name the user's path, not the scratch one, if the disk fails."""
+    try:
+        with location.staged() as scratch:
+            scratch.touch()
+            yield scratch
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise StorageError(f"Could not write {location.name}: {error.strerror}.") from None
+
+
+@contextmanager
+def open_tsv(path: Path, suffix: str) -> Iterator[Any]:
+    # Digits compress little better at higher levels. No name and no time keep files repeatable.
+    with (
+        path.open("wb") as raw,
+        gzip.GzipFile("", "wb", 1, raw, 0) if suffix.endswith(".gz") else nullcontext(raw) as file,
+    ):
+        yield file
+
+
+def _table_without_rows() -> pa.RecordBatch:
+    return pa.record_batch(
+        {name: pa.array([], pa.string()) for name in [*SITES["variants"], "trait", "b"]}
+    )
+
+
+def _tables(block: xr.Dataset) -> Iterator[pa.RecordBatch]:
+    layout = Layout.of(block)
+    length, cells = block.sizes[layout.rows], len(layout.traits) * len(layout.b)
+    sites = text.site_columns(block, layout.rows)
+    outputs = _output_columns(block, layout)
+    traits = pa.array(layout.traits, pa.string())
+    metadata = {name: block.attrs[name] for name in ("gdc_provenance",) if name in block.attrs}
+    step = max(1, BATCH_ROWS // cells)
+    for start in range(0, max(length, 1), step):
+        stop = min(start + step, length)
+        row, cell = np.divmod(np.arange(start * cells, stop * cells), cells)
+        columns = {
+            name: column[start:stop] if cells == 1 else column.take(row)
+            for name, column in sites.items()
+        }
+        columns["trait"] = traits.take(cell // len(layout.b))
+        columns["b"] = pa.array(np.array(layout.b)[cell % len(layout.b)], from_pandas=True)
+        for name, values in outputs.items():
+            columns[name] = pa.array(values[start:stop].ravel(), from_pandas=True)
+        yield pa.record_batch(columns, metadata=metadata)
+
+
+def _output_columns(block: xr.Dataset, layout: Layout) -> dict[str, Array]:
+    prefixed = (str(name) for name in block.variables if str(name).startswith(layout.prefix))
+    names = {name.removeprefix(layout.prefix) for name in prefixed}
+    columns = {}
+    for name in [*filter(names.__contains__, _FIRST_OUTPUTS), *sorted(names - {*_FIRST_OUTPUTS})]:
+        variable = block.variables[layout.prefix + name]
+        further = [dim for dim in variable.dims if dim not in (layout.rows, "traits", "b")]
+        values = layout.cube(variable, *further)
+        labels = [
+            text.text_column(block.variables[dim].values).to_pylist()
+            if dim in block.variables
+            else range(1, block.sizes[dim] + 1)
+            for dim in further
+        ]
+        for index in np.ndindex(values.shape[3:]):
+            ending = "".join(f"_{known[at]}" for known, at in zip(labels, index, strict=True))
+            columns[name + ending] = values[(..., *index)]
+    return columns
+
+
+def _batches(tables: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Join small pieces, which would be slow to format and make poor Parquet row groups."""
+    pending, rows = [], 0
+    for table in tables:
+        pending.append(table)
+        rows += len(table)
+        if rows >= BATCH_ROWS // 2:
+            yield _joined(pending)
+            pending, rows = [], 0
+    if pending:
+        yield _joined(pending)
+
+
+def _joined(pieces: list[pa.RecordBatch]) -> pa.RecordBatch:
+    columns = zip(*(piece.columns for piece in pieces), strict=True)
+    return pa.record_batch(list(map(pa.concat_arrays, columns)), schema=pieces[0].schema)
+
+
+def _p_values(batch: pa.RecordBatch) -> Iterator[tuple[int, Array, Array]]:
+    """Yield the place, values and logarithms of each p-value column that has a twin."""
+    for index, name in enumerate(names := batch.schema.names):
+        twin = name.replace("p_value", "neg_log10_p")
+        if twin != name and twin in names:
+            p_value, neg_log10_p = (batch[n].to_numpy(zero_copy_only=False) for n in (name, twin))
+            yield index, p_value, neg_log10_p
+
+
+def _tsv_columns(batch: pa.RecordBatch) -> list[pa.Array]:
+    columns = list(batch.columns)
+    for index, p_value, neg_log10_p in _p_values(batch):
+        columns[index] = text.p_column(p_value, neg_log10_p)
+    return columns
+
+
+def _write_parquet(schema: pa.Schema, batches: Iterable[pa.RecordBatch], path: Path) -> None:
+    import pyarrow.parquet as pq
+
+    repeated = ["contig", "ref", "alt", "trait", "b", "status", "n"]
+    with pq.ParquetWriter(path, schema, compression="zstd", use_dictionary=repeated) as writer:
+        for batch in batches:
+            columns = list(batch.columns)
+            for index, p_value, _ in _p_values(batch):
+                # A null would drop the strongest hits from every "p < threshold" filter.
+                columns[index] = pa.array(np.maximum(p_value, text.SMALLEST_P), from_pandas=True)
+            writer.write_batch(pa.record_batch(columns, schema=schema))

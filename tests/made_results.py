@@ -1,0 +1,84 @@
+"""Results built by hand, so that tables and plots are tested apart from the scan."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+
+def made_results(strength, *, traits=("y",), b=3.0, contigs=("1",), **sites):
+    """Wrap -log10 p on (variants, traits, b) in a result; ``sites`` replace variant variables."""
+    strength = np.asarray(strength, float).reshape(len(strength), len(traits), np.size(b))
+    length, random = len(strength), np.random.default_rng(5)
+    by_b, shared = ("variants", "traits", "b"), ("variants", "traits")
+    outputs = {
+        "neg_log10_p": (by_b, strength, {"b": b}),
+        "p_value": (by_b, 10**-strength, {"b": b}),
+        "status": (by_b, np.isnan(strength).astype(np.int8), {"b": b}),
+        "eigenvalue": ((*by_b, "eigenvalues"), random.random((*strength.shape, 2)), {"b": b}),
+        "n": (shared, np.full(strength.shape[:2], 900, np.int32)),
+    }
+    for name in (
+        *("alt_frequency", "beta", "standard_error", "dominance", "dominance_standard_error"),
+        *("heterozygous_effect", "genotypic_beta"),
+    ):
+        outputs[name] = (shared, random.uniform(0.1, 0.9, strength.shape[:2]))
+    sites = {
+        "contig": np.arange(length) * len(contigs) // max(length, 1),
+        "position": np.arange(1, length + 1) * 1000,
+        "id": np.array([f"rs{index}" for index in range(length)], str),
+        "allele": np.tile(["A", "C"], (length, 1)),
+    } | sites
+    record = {"version": "1.0", "settings": {}, "samples": dict.fromkeys(traits, 1000)}
+    results = xr.Dataset(
+        {f"variant_gdc_{name}": variable for name, variable in outputs.items()}
+        | {
+            f"variant_{name}": (("variants", "alleles")[: np.ndim(values)], np.asarray(values))
+            for name, values in sites.items()
+            if values is not None
+        }
+        | {"contig_id": ("contigs", np.array(contigs))},
+        {"traits": list(traits), "b": np.atleast_1d(b)},
+        {"gdc_provenance": json.dumps(record)},
+    )
+    return results if np.ndim(b) else results.isel(b=0, drop=True)
+
+
+def made_set_results(strength):
+    single = made_results(strength, contigs=("7",))
+    names = ("neg_log10_p", "p_value", "status")
+    results = single[[f"variant_gdc_{name}" for name in names] + ["contig_id"]].rename(
+        {f"variant_gdc_{name}": f"window_gdc_{name}" for name in names} | {"variants": "windows"}
+    )
+    index = np.arange(len(strength))
+    return results.assign(
+        window_contig=("windows", index * 0),
+        window_start=("windows", index * 10),
+        window_stop=("windows", index * 10 + 10),
+        window_name=("windows", [f"GENE{at}" for at in index]),
+    )
+
+
+def null_strength(*shape):
+    return -np.log10(np.random.default_rng(1).random(shape))
+
+
+def blocks_of(results, size):
+    rows = "windows" if "windows" in results.dims else "variants"
+    return [
+        results.isel({rows: slice(at, at + size)}) for at in range(0, results.sizes[rows], size)
+    ]
+
+
+def counted(results):
+    """Return a lazy copy in two chunks, and the list that grows whenever one is computed."""
+    calls = []
+
+    def count(block):
+        calls.append(len(block))
+        return block
+
+    lazy = results.chunk(variants=-(-results.sizes["variants"] // 2))
+    strength = lazy.variant_gdc_neg_log10_p
+    strength.data = strength.data.map_blocks(count, meta=np.empty((0,) * strength.ndim))
+    return lazy, calls
