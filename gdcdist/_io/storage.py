@@ -5,7 +5,8 @@ import random
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,12 +15,15 @@ from typing import Any, TypeVar
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from gdcdist._concurrency import in_order
 from gdcdist._errors import InputError, StorageError
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+OVERLAP = 12
 ATTEMPTS = 8
 FIRST_DELAY = 0.1
 _PERMANENT = (PermissionError, IsADirectoryError, ValueError, TypeError, NotImplementedError)
@@ -58,6 +62,20 @@ class Location:
     def read(self, key: str = "") -> bytes | None:
         """Return the object's bytes, or None only if the store says that it does not exist."""
         return self._unless_absent("read", key, self._fs.cat_file)
+
+    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        """Read objects in order. Remote requests run ahead, so that their latencies overlap."""
+        return self.overlapped(self.read, keys)
+
+    def overlapped(
+        self, request: Callable[[Item], Result], items: Iterable[Item]
+    ) -> Iterator[Result]:
+        """Map a function that makes requests to this location over items, in order."""
+        if self.is_local:
+            yield from map(request, items)
+            return
+        with ThreadPoolExecutor(OVERLAP) as pool:
+            yield from in_order((pool.submit(request, item) for item in items), OVERLAP)
 
     def info(self, key: str = "") -> dict[str, Any] | None:
         """Return fsspec's description of an object or folder, or None if it does not exist."""

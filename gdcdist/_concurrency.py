@@ -1,0 +1,72 @@
+"""Small tools for running things side by side."""
+
+import sys
+import threading
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from gdcdist._errors import GdcWarning
+
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+def in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
+    """Yield the results of futures that are made on demand, with at most ``window`` under way."""
+    pending: deque[Any] = deque()
+    try:
+        for future in futures:
+            pending.append(future)
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS from adding its threads to Dask's.
+
+    The limit is process-wide, so it is lifted only when the last task that wants it has left.
+    """
+    global _blas_users, _blas_limit
+    with _blas_lock:
+        if _blas_users == 0:
+            _blas_limit = _thread_pools().limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def active_client() -> Any:
+    """Return the ``distributed.Client`` on which Dask computes now, or None."""
+    import dask.base
+
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def warn_user(message: str) -> None:
+    """Warn from inside a task. On a cluster, the warning is shown where the client is."""
+    distributed = sys.modules.get("distributed")
+    (distributed or warnings).warn(message, GdcWarning)

@@ -1,0 +1,1 @@
+"""The scans: datasets in, lazy datasets out."""

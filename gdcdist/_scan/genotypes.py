@@ -1,0 +1,132 @@
+"""Find a dataset's genotypes, and tell what kind they are."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gdcdist._errors import InputError, suggest
+from gdcdist._io.view import view_of
+from gdcdist._scan.encodings import Dosages, HardCalls
+from gdcdist._sums.dosages import Layout
+from gdcdist._typing import Array
+
+DOSAGE_VARIABLES = ("call_dosage", "call_DS", "call_genotype_probability", "call_GP")
+_PROBABILITIES = re.compile(r"(^|_)(GP|genotypes|probabilit(y|ies))($|_)")
+# As bio2zarr chunks them; for genotypes that are not chunked yet.
+_CHUNKS = {"variants": 1000, "samples": 10_000}
+
+
+@dataclass(frozen=True, eq=False)
+class Genotypes:
+    name: str
+    # On (variants, samples) or (variants, samples, values).
+    data: da.Array
+    encoding: HardCalls | Dosages
+    # Each variant's place in the dataset, where these are a selection.
+    index: Array | None
+    # Variables on variants that the tasks need.
+    columns: dict[str, da.Array]
+
+    def take(self, index: Array, chunks: tuple[int, ...]) -> "Genotypes":
+        def pick(array: da.Array) -> da.Array:
+            view = view_of(array)
+            if view is not None:
+                return view.take_rows(index).to_dask(chunks)
+            picked: da.Array = array[index].rechunk({0: chunks})
+            return picked
+
+        columns = {name: pick(array) for name, array in self.columns.items()}
+        return replace(self, data=pick(self.data), index=index, columns=columns)
+
+    def with_columns(self, ds: xr.Dataset, *names: str) -> "Genotypes":
+        chunks = {0: self.data.chunks[0], 1: -1}
+        arrays = {name: da.asarray(ds[name].data) for name in names if name in ds}
+        columns = {
+            name: array.rechunk({axis: chunks[axis] for axis in range(array.ndim)})
+            for name, array in arrays.items()
+        }
+        return replace(self, columns=self.columns | columns)
+
+
+def find_genotypes(ds: xr.Dataset, dosage: Hashable | None, call_genotype: Hashable) -> Genotypes:
+    if dosage is None and call_genotype == "call_genotype" and call_genotype not in ds:
+        dosage = default_dosage(ds)
+    name = call_genotype if dosage is None else dosage
+    if name not in ds:
+        known = [str(other) for other in ds if {"variants", "samples"} <= set(ds[other].dims)]
+        raise InputError(f"The dataset has no genotype variable {name!r}. {suggest(name, known)}")
+    variable = ds[name]
+    if not {"variants", "samples"} <= set(variable.dims) or variable.ndim > 3:
+        raise InputError(f"{name} must be on variants and samples, not on {variable.dims}.")
+    if variable.sizes["variants"] == 0:
+        raise InputError("The dataset has no variants.")
+    if variable.dims[:2] != ("variants", "samples"):
+        variable = variable.transpose("variants", "samples", ...)
+    encoding: HardCalls | Dosages
+    if dosage is None:
+        variable, encoding = _as_calls(variable), HardCalls(ds.sizes.get("alleles"))
+    else:
+        encoding = _dosage_encoding(variable)
+    genotypes = Genotypes(str(name), _chunked(variable), encoding, None, {})
+    if isinstance(encoding, Dosages):
+        genotypes = genotypes.with_columns(ds, "variant_id", "variant_position")
+        if encoding.max_alleles > 2:
+            genotypes = genotypes.with_columns(ds, "variant_allele")
+    return genotypes
+
+
+def default_dosage(ds: xr.Dataset) -> str | None:
+    return next((name for name in DOSAGE_VARIABLES if name in ds), None)
+
+
+def _as_calls(variable: xr.DataArray) -> xr.DataArray:
+    if variable.ndim != 3:
+        raise InputError(
+            f"{variable.name} has no ploidy dimension. If it holds allele counts, pass its name "
+            "as dosage=."
+        )
+    if variable.shape[2] not in (1, 2):
+        raise InputError(
+            f"{variable.name} has ploidy {variable.shape[2]}. The GDC test is defined for haploid "
+            "and diploid calls only."
+        )
+    if variable.dtype.kind in "iu":
+        return variable
+    # xarray turns the store's fill value, often 0, into NaN. Only that can be undone safely.
+    fill_value = variable.encoding.get("_FillValue")
+    if variable.dtype.kind != "f" or fill_value is None or np.isnan(fill_value):
+        raise InputError(
+            f"{variable.name} holds {variable.dtype}, not integers. If xarray opened it, NaN may "
+            "stand for a reference allele: open the store with gdcdist.load_dataset."
+        )
+    return variable.fillna(fill_value).astype(np.int16)
+
+
+def _dosage_encoding(variable: xr.DataArray) -> Dosages:
+    name = str(variable.name)
+    if variable.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {variable.dtype}, not numbers.")
+    last, size = (str(variable.dims[2]), variable.shape[2]) if variable.ndim == 3 else ("", 1)
+    if last and (_PROBABILITIES.search(name) or _PROBABILITIES.search(last)):
+        layout = Layout.GENOTYPES
+    elif last == "alleles":
+        layout = Layout.ALLELES
+    elif size == 1 or last == "alt_alleles" or "DS" in last.split("_"):
+        layout = Layout.ALT_ALLELES
+    else:
+        raise InputError(
+            f"Cannot tell what the dimension {last!r} of {name} runs over. Name it alt_alleles or "
+            "alleles for dosages, or genotypes for probabilities. For calls, leave out dosage=."
+        )
+    return Dosages(name, layout, layout.alleles_in(size))
+
+
+def _chunked(variable: xr.DataArray) -> da.Array:
+    data: da.Array = (variable if variable.chunks else variable.chunk(_CHUNKS)).data
+    variants, samples = (tuple(size for size in sizes if size) for sizes in data.chunks[:2])
+    wanted = (variants, samples, *((size,) for size in data.shape[2:]))
+    return data if wanted == data.chunks else data.rechunk(wanted)

@@ -1,0 +1,182 @@
+"""The scan of single variants."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict
+
+import numpy as np
+import xarray as xr
+
+from gdcdist._errors import InputError
+from gdcdist._io.view import digest
+from gdcdist._scan import settings
+from gdcdist._scan.encodings import HardCalls
+from gdcdist._scan.graph import map_stage, reduce_over_samples
+from gdcdist._scan.outputs import Outputs, merge_with_input
+from gdcdist._scan.samples import as_list
+from gdcdist._scan.setup import set_up
+from gdcdist._scan.tasks import VariantJob
+from gdcdist._stats import block
+from gdcdist._stats.statistic import Filters
+
+
+def gwas_gdc(
+    ds: xr.Dataset,
+    *,
+    traits: Hashable | Sequence[Hashable],
+    covariates: Hashable | Sequence[Hashable] = (),
+    b: float | Sequence[float] = 3.0,
+    dosage: Hashable | None = None,
+    call_genotype: Hashable = "call_genotype",
+    missing: str = "mean",
+    method: str = "exact",
+    combine: bool = False,
+    models: str | float | Sequence[str | float] = (),
+    condition: str | Sequence[str] = (),
+    loco: Hashable | None = None,
+    inverse_normal: bool = False,
+    min_allele_count: float = 0,
+    min_allele_frequency: float = 0,
+    min_call_rate: float = 0,
+    digits: int = 20,
+    screen_above: float = 1e-3,
+    screen_below: float = 1e-32,
+    add_intercept: bool = True,
+    merge: bool = True,
+) -> xr.Dataset:
+    """Test every variant for association with quantitative traits, lazily.
+
+    Traits and covariates are read and checked at the call. Genotypes are read when a result is
+    computed, once for all traits and values of `b`.
+
+    Parameters
+    ----------
+    ds
+        A dataset in sgkit's data model.
+    traits
+        Names of variables with ``samples`` as the first of one or two dimensions. A sample with
+        NaN leaves that trait's tests only.
+    covariates
+        Likewise. Text becomes indicator columns. Constant and collinear columns are dropped
+        with a warning.
+    b
+        The distance between the homozygotes, in [0, 4]. 4 is additive regression; smaller values
+        favour dominant, recessive and overdominant effects. A list adds the dimension ``b``.
+    dosage
+        Name of a variable of dosages or genotype probabilities, to use instead of hard calls.
+        Found by its usual name if the dataset has no hard calls.
+    call_genotype
+        Name of the variable of hard calls.
+    missing
+        ``"mean"`` gives a missing call each feature's mean. ``"drop"`` takes the sample out of
+        that variant's test, as plink2 does.
+    method
+        ``"exact"``, ``"asymptotic"``, ``"screen"`` or ``"appell"``; see `pvalues.neg_log10_p`.
+    combine
+        Add one exact p-value over all of `b`, and the best b. With more than two observed
+        alleles it is Bonferroni's bound.
+    models
+        Classical tests to add: ``"recessive"``, ``"dominant"``, ``"additive"``, ``"genotypic"``,
+        or numbers, which are heterozygous effects h.
+    condition
+        Variants, by ID or as ``contig:position``, whose features become covariates. Their
+        genotypes are read at the call.
+    loco
+        Name of leave-one-chromosome-out predictions on ``(contigs, samples, outcomes)``, in
+        standard deviations of the residualised trait, such as ``"regenie_loco_prediction"``.
+    inverse_normal
+        Replace each trait by the normal scores of its ranks.
+    min_allele_count, min_allele_frequency, min_call_rate
+        Variants below these, among a trait's samples, get a status and no p-value. The first
+        two apply to the minor allele.
+    digits, screen_above, screen_below
+        Options of `method`; see `pvalues.neg_log10_p`.
+    add_intercept
+        Accepted as in ``sgkit.gwas_linear_regression``. False is an error unless the covariates
+        span a constant.
+    merge
+        Return the input's variables too.
+
+    Returns
+    -------
+    xarray.Dataset
+        Dask-backed variables on ``(variants, traits)``, named ``variant_gdc_`` followed by
+        ``p_value``, ``neg_log10_p``, ``statistic``, ``status``, ``beta``, ``dominance`` and so
+        on. A variant that cannot be tested has NaN, and a status that says why.
+
+    Raises
+    ------
+    InputError
+        For an argument, trait or covariate that cannot be used; on computing, for a dosage out
+        of range.
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> ds = gdcdist.simulate_cohort(200, 1000, maf=0.4, effects={17: (0.8, 0.0)})
+    >>> results = gdcdist.gwas_gdc(ds, traits="trait", b=[3, 4])
+    >>> p = results.variant_gdc_p_value.sel(traits="trait").compute()
+    >>> int(p.sel(b=3).argmin("variants")), bool(p.sel(b=3)[17] < p.sel(b=4)[17])
+    (17, True)
+    """
+    bs = settings.check_b(b)
+    settings.check_choice("missing", missing, settings.MISSING)
+    options = settings.method_options(method, digits, screen_above, screen_below)
+    chosen_models = settings.parse_models(as_list(models))
+    if combine and (len(bs) < 2 or method != "exact"):
+        raise InputError(
+            "combine needs several values of b, such as 1, 2, 3, 4, and exact p-values."
+        )
+    filters = Filters(
+        settings.check_range("min_allele_count", min_allele_count, 0, np.inf),
+        settings.check_range("min_allele_frequency", min_allele_frequency, 0, 0.5),
+        settings.check_range("min_call_rate", min_call_rate, 0, 1),
+    )
+    setup = set_up(
+        ds,
+        traits=traits,
+        covariates=covariates,
+        dosage=dosage,
+        call_genotype=call_genotype,
+        missing=missing,
+        condition=condition,
+        loco=loco,
+        inverse_normal=inverse_normal,
+        add_intercept=add_intercept,
+    )
+
+    encoding = setup.genotypes.encoding
+    job = VariantJob(encoding, setup.model, filters)
+    projections = reduce_over_samples(setup.genotypes, job, digest(setup.token, repr(filters)))
+    tests = map_stage(block.statistics, projections, bs=bs.tolist())
+    p_values = map_stage(block.p_values, tests, method=method, **options)
+    effects = map_stage(block.effects, projections)
+
+    n_alleles = encoding.max_alleles or 2
+    further = {
+        "eigenvalues": range(2 * n_alleles - 1 if n_alleles > 2 else 2),
+        "models": list(chosen_models),
+    }
+    b = bs.tolist() if np.ndim(b) else float(bs[0])
+    outputs = Outputs("variants", setup.genotypes.data.chunks[0], [*setup.trait_names], b, further)
+    outputs.add(tests, "statistic")
+    outputs.add(p_values, "p_value neg_log10_p")
+    if method == "screen":
+        outputs.add(p_values, "bound", np.int8)
+    outputs.add(tests, "status", np.int8)
+    outputs.add(tests, "eigenvalue")
+    outputs.add(tests, "n", np.int32)
+    outputs.add(effects, "alt_frequency")
+    count_type = np.int32 if isinstance(encoding, HardCalls) else np.float64
+    outputs.add(effects, "n_hom_ref n_het n_hom_alt", count_type)
+    outputs.add(effects, "beta standard_error genotypic_beta")
+    outputs.add(effects, "dominance dominance_standard_error heterozygous_effect")
+    if combine:
+        combined = map_stage(block.combined_test, projections, p_values, bs=bs.tolist())
+        outputs.add(combined, "combined_p_value combined_neg_log10_p best_b")
+    if chosen_models:
+        fits = map_stage(block.classical_models, projections, models=[*chosen_models.values()])
+        outputs.add(fits, "model_p_value model_neg_log10_p model_beta model_standard_error")
+
+    chosen = {"b": b, "method": method, "combine": bool(combine), "models": list(chosen_models)}
+    results = outputs.to_dataset(setup.provenance(**chosen, **options, **asdict(filters)))
+    return merge_with_input(ds, results, outputs.prefix) if merge else results

@@ -1,0 +1,1 @@
+"""From sums to tests. Arrays in, arrays out."""

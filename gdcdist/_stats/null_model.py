@@ -1,0 +1,223 @@
+"""The sample side of a scan: a basis of the covariates and each trait's residuals.
+
+Traits with the same samples form a group. Groups share one basis where they can: a group's sums
+against it are those over all samples, minus those over the few that the group lacks. Each set of
+samples that is summed over, with its columns, is a panel.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gdcdist._errors import InputError
+from gdcdist._stats.basis import COLLINEAR, covariate_basis, standardise
+from gdcdist._sums.sums import PanelChunk
+from gdcdist._typing import Array, Floats
+
+# A group shares the basis if it keeps this much of every direction in it. The subtraction then
+# loses no digit, and the group's covariates have the same rank.
+_SHARED = 0.4
+# Left by the null model: two for the features and one for the error.
+MIN_DEGREES_OF_FREEDOM = 3
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the user gave, with samples first and NaN for missing values."""
+
+    traits: Floats
+    trait_names: Sequence[str]
+    covariates: Floats
+    covariate_names: Sequence[str]
+    # Features of the variants to condition on. Missing ones take the mean of each trait's samples.
+    conditions: Floats | None = None
+    # On (contigs, samples, traits), in standard deviations of the trait's residual.
+    offsets: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    samples: Array
+    basis: Floats
+    # On (offsets, samples, traits): each of length one, and zero where the trait is missing.
+    residuals: Floats
+
+
+@dataclass(frozen=True)
+class Group:
+    traits: Array
+    panel: int
+    lacking_panel: int | None
+    # Where the group's traits are among the panel's residuals.
+    columns: Array
+    n_samples: int
+    # Of the basis over the group's samples: its Gram matrix, and W such that basis @ W is
+    # orthonormal once centred.
+    gram: Floats
+    whitening: Floats
+    # On (offsets, traits): the residuals' lengths in the traits' own units.
+    lengths: Floats
+
+
+@dataclass
+class NullModel:
+    n_traits: int
+    drop_missing: bool
+    panels: list[Panel] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    # For each covariate that was left out, the traits for which it was.
+    redundant: dict[str, list[str]] = field(default_factory=dict)
+
+    def chunk(self, start: int, stop: int, offsets: Iterable[int] = (0,)) -> list[PanelChunk]:
+        """Cut out a range of samples. Columns are the basis, then the residuals by offset."""
+        chunks = []
+        for panel in self.panels:
+            inside = slice(*np.searchsorted(panel.samples, (start, stop)))
+            parts = [panel.basis[inside], *(panel.residuals[at, inside] for at in offsets)]
+            chunks.append(
+                PanelChunk(
+                    panel.samples[inside] - start,
+                    np.ascontiguousarray(np.concatenate(parts, axis=1)),
+                    panel.basis.shape[1] if self.drop_missing else None,
+                )
+            )
+        return chunks
+
+    def sample_counts(self) -> Array:
+        counts = np.zeros(self.n_traits, int)
+        for group in self.groups:
+            counts[group.traits] = group.n_samples
+        return counts
+
+
+def usable_samples(design: Design) -> Array:
+    """Return, on (samples, traits), which samples each trait's tests use."""
+    usable = ~np.isnan(design.traits) & ~np.isnan(design.covariates).any(axis=1, keepdims=True)
+    if design.offsets is not None:
+        # A contig without any prediction is refused earlier, if it has variants.
+        absent = np.isnan(design.offsets)
+        usable &= ~(absent & ~absent.all(axis=1, keepdims=True)).any(axis=0)
+    return np.asarray(usable)
+
+
+def fit_null_model(design: Design, *, drop_missing: bool) -> NullModel:
+    usable = usable_samples(design)
+    by_pattern: dict[bytes, list[int]] = {}
+    for trait, pattern in enumerate(np.packbits(usable.T, axis=1)):
+        by_pattern.setdefault(pattern.tobytes(), []).append(trait)
+    groups = [np.array(traits) for traits in by_pattern.values()]
+    for traits in groups:
+        _check_size(design, traits[0], int(usable[:, traits[0]].sum()), rank=1)
+    model = NullModel(design.traits.shape[1], drop_missing)
+    can_share = design.conditions is None or not np.isnan(design.conditions).any()
+    for traits in _add_family(model, design, usable, groups) if can_share else groups:
+        _add_family(model, design, usable, [traits])
+    return model
+
+
+def _add_family(
+    model: NullModel, design: Design, usable: Array, groups: list[Array]
+) -> list[Array]:
+    """Add the groups that can share a basis over all their samples; return the others."""
+    samples = np.flatnonzero(usable[:, [traits[0] for traits in groups]].any(axis=1))
+    basis, needed = covariate_basis(_covariates(design, samples))
+    full_basis = np.column_stack([np.full(len(samples), len(samples) ** -0.5), basis])
+    sharing, others = [], []
+    for traits in groups:
+        lacking = np.flatnonzero(~usable[samples, traits[0]])
+        gram = np.eye(full_basis.shape[1]) - full_basis[lacking].T @ full_basis[lacking]
+        if np.linalg.eigvalsh(gram)[0] > _SHARED:
+            sharing.append((traits, lacking, gram))
+        else:
+            others.append(traits)
+    if not sharing:
+        return others
+
+    n_offsets = 1 if design.offsets is None else len(design.offsets)
+    residuals = np.empty((n_offsets, len(samples), sum(len(traits) for traits, _, _ in sharing)))
+    panel, n_columns = len(model.panels), 0
+    model.panels.append(Panel(samples, basis, residuals))
+    for traits, lacking, gram in sharing:
+        n_samples = len(samples) - len(lacking)
+        _check_size(design, traits[0], n_samples, rank=len(gram))
+        columns = slice(n_columns, n_columns + len(traits))
+        n_columns += len(traits)
+        fit = _Fit(full_basis, gram, lacking)
+        residuals[:, :, columns], lengths = _residuals(design, samples, traits, fit)
+        if len(lacking):
+            empty = np.zeros((n_offsets, len(lacking), 0))
+            model.panels.append(Panel(samples[lacking], basis[lacking], empty))
+        model.groups.append(
+            Group(
+                traits=traits,
+                panel=panel,
+                lacking_panel=len(model.panels) - 1 if len(lacking) else None,
+                columns=np.arange(columns.start, columns.stop),
+                n_samples=n_samples,
+                gram=gram[1:, 1:],
+                whitening=np.linalg.cholesky(np.linalg.inv(gram)[1:, 1:]),
+                lengths=lengths,
+            )
+        )
+        for name, is_needed in zip(design.covariate_names, needed, strict=False):
+            if not is_needed:
+                model.redundant.setdefault(name, []).extend(design.trait_names[t] for t in traits)
+    return others
+
+
+def _covariates(design: Design, samples: Array) -> Floats:
+    if design.conditions is None:
+        return design.covariates[samples]
+    features = design.conditions[samples]
+    called = ~np.isnan(features)
+    means = np.nansum(features, axis=0) / np.maximum(called.sum(axis=0), 1)
+    return np.column_stack([design.covariates[samples], np.where(called, features, means)])
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Least squares on a basis, without the rows that a group lacks."""
+
+    basis: Floats
+    gram: Floats
+    lacking: Array
+
+    def residuals(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return residuals of length one, and the lengths that they had."""
+        values[self.lacking] = 0
+        for _ in range(2):
+            values -= self.basis @ np.linalg.solve(self.gram, self.basis.T @ values)
+            values[self.lacking] = 0
+        lengths = np.sqrt(np.einsum("ij,ij->j", values, values))
+        return values / np.where(lengths > 0, lengths, 1), lengths
+
+
+def _residuals(design: Design, samples: Array, traits: Array, fit: _Fit) -> tuple[Floats, Floats]:
+    present = np.delete(np.arange(len(samples)), fit.lacking)
+    values = np.zeros((len(samples), len(traits)))
+    values[present], spread = standardise(design.traits[:, traits][samples[present]])
+    residuals, left = fit.residuals(values)
+    for index in np.flatnonzero(left <= COLLINEAR):
+        cause = "is constant" if spread[index] == 0 else "is fully explained by the covariates"
+        raise InputError(
+            f"The trait {design.trait_names[traits[index]]!r} {cause} among its "
+            f"{len(present):,} samples, so nothing is left to test."
+        )
+    if design.offsets is None:
+        return residuals[None], (spread * left)[None]
+    deviation = (len(present) - len(fit.gram)) ** -0.5
+    adjusted = [
+        fit.residuals(residuals - deviation * np.nan_to_num(offset[:, traits][samples]))
+        for offset in design.offsets
+    ]
+    residuals, lengths = map(np.stack, zip(*adjusted, strict=True))
+    return residuals, lengths * spread * left
+
+
+def _check_size(design: Design, trait: int, n_samples: int, rank: int) -> None:
+    if n_samples < rank + MIN_DEGREES_OF_FREEDOM:
+        raise InputError(
+            f"Too few samples for the trait {design.trait_names[trait]!r}: {n_samples} have it "
+            f"and all covariates, and at least {rank + MIN_DEGREES_OF_FREEDOM} are needed."
+        )

@@ -1,0 +1,211 @@
+"""Sum columns of sample values over the set bits of planes."""
+
+import numpy as np
+
+from gdcdist._jit import kernel
+from gdcdist._sums.intrinsics import (
+    LANES,
+    add_into,
+    count_ones,
+    lowest_one,
+    plus_scaled,
+    plus_stored,
+    zero_lanes,
+)
+from gdcdist._sums.planes import pack_bits
+from gdcdist._typing import Array, Floats
+
+_ONE = np.uint64(1)
+_STRIP = 2 * LANES
+# A tile of 2,048 samples x 16 columns is 256 kB, which stays in the second-level cache.
+_TILE_WORDS = 32
+# Tables pay for themselves when they are few, and many planes share them.
+_TABLE_COLUMNS = 2
+_TABLE_PLANES = 300
+
+
+def restrict(planes: Array, positions: Array, n_samples: int) -> tuple[Array, Array]:
+    """Keep the samples at ``positions``; return their planes and where they now sit in them."""
+    if len(positions) == n_samples:
+        return planes, positions
+    if 4 * len(positions) < n_samples:
+        compact = _gather(planes.reshape(-1, planes.shape[-1]), positions)
+        return compact.reshape(*planes.shape[:-1], compact.shape[1]), np.arange(len(positions))
+    kept = np.zeros(n_samples, bool)
+    kept[positions] = True
+    return planes & pack_bits(kept), positions
+
+
+def plane_sums(planes: Array, positions: Array, columns: Floats) -> Floats:
+    """For each plane, sum the rows of ``columns`` whose bit, at ``positions``, is set."""
+    flat = np.ascontiguousarray(planes).reshape(-1, planes.shape[-1])
+    n_columns = columns.shape[1]
+    if n_columns <= _TABLE_COLUMNS and len(flat) >= _TABLE_PLANES:
+        sums = _sums_by_table(flat, positions, columns)
+    else:
+        sums = _sums_by_bit(flat, positions, columns)[:, :n_columns]
+    return sums.reshape(*planes.shape[:-1], n_columns)
+
+
+@kernel()
+def _gather(planes: Array, positions: Array) -> Array:
+    compact = np.zeros((len(planes), len(positions) // 64 + 1), np.uint64)
+    words = (positions >> 6).astype(np.uint64)
+    bits = (positions & 63).astype(np.uint64)
+    for row in range(len(planes)):
+        plane = planes[row]
+        seen = np.uint64(0)
+        for i in range(len(plane)):
+            seen |= plane[i]
+        if not seen:
+            continue
+        for word in range(compact.shape[1]):
+            from_word, from_bit = words[64 * word : 64 * word + 64], bits[64 * word :]
+            gathered = np.uint64(0)
+            for i in range(len(from_word)):
+                gathered |= ((plane[from_word[i]] >> from_bit[i]) & _ONE) << np.uint64(i)
+            compact[row, word] = gathered
+    return compact
+
+
+@kernel()
+def _sums_by_table(planes: Array, positions: Array, columns: Floats) -> Floats:
+    """Look up each byte in a table of the 256 possible sums over its eight samples."""
+    sums = np.zeros((len(planes), columns.shape[1]))
+    values = np.zeros(64 * planes.shape[1])
+    tables = np.zeros((8, 256))
+    for column in range(columns.shape[1]):
+        for i in range(len(positions)):
+            values[positions[i]] = columns[i, column]
+        for word in range(planes.shape[1]):
+            for byte in range(8):
+                for bit in range(8):
+                    without, with_bit = tables[byte], tables[byte, 1 << bit :]
+                    value = values[64 * word + 8 * byte + bit]
+                    for lower in range(1 << bit):
+                        with_bit[lower] = without[lower] + value
+            for row in range(len(planes)):
+                bits = planes[row, word]
+                if bits:
+                    total = 0.0
+                    for byte in range(8):
+                        total += tables[byte, (bits >> np.uint64(8 * byte)) & np.uint64(255)]
+                    sums[row, column] += total
+    return sums
+
+
+@kernel()
+def _sums_by_bit(planes: Array, positions: Array, columns: Floats) -> Floats:
+    """Add one row of columns per set bit; where most bits are set, subtract the others."""
+    n_planes, n_words = planes.shape
+    n_columns = columns.shape[1]
+    width = (n_columns + LANES - 1) // LANES * LANES
+    sums = np.zeros((n_planes, width))
+    present = np.zeros(n_words, np.uint64)
+    for position in positions:
+        present[position >> 6] |= _ONE << np.uint64(position & 63)
+    counts = np.zeros(n_planes, np.int64)
+    for row in range(n_planes):
+        for word in range(n_words):
+            counts[row] += count_ones(planes[row, word])
+    spare = np.zeros(64 * _TILE_WORDS * _STRIP + LANES)
+    # Rows that start on a cache line are fetched in two lines instead of three.
+    tile = spare[-np.int64(spare.ctypes.data) % 64 // 8 :]
+    totals = np.zeros(n_columns)
+    for strip in range(0, n_columns, _STRIP):
+        sample = 0
+        for first_word in range(0, n_words, _TILE_WORDS):
+            stop_word = min(first_word + _TILE_WORDS, n_words)
+            while sample < len(positions) and positions[sample] < 64 * stop_word:
+                at = (positions[sample] - 64 * first_word) * _STRIP - strip
+                for column in range(strip, min(strip + _STRIP, n_columns)):
+                    tile[at + column] = columns[sample, column]
+                    totals[column] += columns[sample, column]
+                sample += 1
+            for row in range(n_planes):
+                if counts[row] == 0:
+                    continue
+                flip = ~np.uint64(0) if 2 * counts[row] > len(positions) else np.uint64(0)
+                left, right = zero_lanes(), zero_lanes()
+                for word in range(np.uint64(first_word), np.uint64(stop_word)):
+                    bits = planes[row, word] ^ (present[word] & flip)
+                    base = 64 * (np.int64(word) - first_word)
+                    while bits:
+                        at = (base + lowest_one(bits)) * _STRIP
+                        left = plus_stored(tile, at, left)
+                        right = plus_stored(tile, at + LANES, right)
+                        bits &= bits - _ONE
+                add_into(sums, row * width + strip, left)
+                if strip + LANES < width:
+                    add_into(sums, row * width + strip + LANES, right)
+    for row in range(n_planes):
+        if 2 * counts[row] > len(positions):
+            for column in range(n_columns):
+                sums[row, column] = totals[column] - sums[row, column]
+    return sums
+
+
+@kernel()
+def plane_products(planes: Array, positions: Array, columns: Floats, n_leading: int) -> Floats:
+    """Sum products of columns over the set bits of each plane.
+
+    Row j of a plane's result holds column j times every column, for the leading columns; the
+    last row holds the squares.
+    """
+    n_columns = columns.shape[1]
+    width = (n_columns + LANES - 1) // LANES * LANES
+    products = np.zeros((len(planes), n_leading + 1, width))
+    placed = np.zeros((64 * planes.shape[1], width))
+    for i in range(len(positions)):
+        for column in range(n_columns):
+            placed[positions[i], column] = columns[i, column]
+    samples = np.empty(64 * planes.shape[1], np.uint64)
+    for row in range(len(planes)):
+        count = 0
+        for word in range(planes.shape[1]):
+            bits = planes[row, word]
+            while bits:
+                samples[count] = 64 * word + lowest_one(bits)
+                count += 1
+                bits &= bits - _ONE
+        squares = products[row, n_leading]
+        for i in range(count):
+            values = placed[samples[i]]
+            for column in range(width):
+                squares[column] += values[column] * values[column]
+        for leading in range(n_leading):
+            for lane in range(0, width, LANES):
+                total = zero_lanes()
+                for i in range(count):
+                    at = np.int64(samples[i]) * width + lane
+                    total = plus_scaled(placed, at, total, placed[samples[i], leading])
+                add_into(products, (row * (n_leading + 1) + leading) * width + lane, total)
+    return products[:, :, :n_columns]
+
+
+@kernel()
+def feature_gram(planes: Array, n_samples: int) -> Floats:
+    """Sum the products of (1, count, heterozygous, count, ...) over the called samples."""
+    n_sites, n_planes, n_words = planes.shape
+    gram = np.zeros((n_sites, n_planes, n_planes))
+    for site in range(n_sites):
+        pairs = gram[site]
+        for i in range(n_planes):
+            for j in range(i, n_planes):
+                # No sample is both missing and called, or in both planes of one allele.
+                if i != j and (i == 0 or (i + 1) // 2 == (j + 1) // 2):
+                    continue
+                one, other = planes[site, i], planes[site, j]
+                both = 0
+                for word in range(n_words):
+                    both += count_ones(one[word] & other[word])
+                pairs[i, j] = pairs[j, i] = both
+        pairs[0, 0] = n_samples - pairs[0, 0]
+        for i in range(1, n_planes):
+            pairs[0, i] = pairs[i, 0] = pairs[i, i]
+        for i in range(1, n_planes, 2):
+            for j in range(n_planes):
+                pairs[i, j] = 2 * pairs[i, j] + pairs[i + 1, j]
+            for j in range(n_planes):
+                pairs[j, i] = 2 * pairs[j, i] + pairs[j, i + 1]
+    return gram
