@@ -12,7 +12,7 @@ import pyarrow as pa
 from gdcdist._errors import GdcWarning, InputError
 from gdcdist._io.storage import Location
 
-_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 ZIP = b"PK\x03\x04"
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.

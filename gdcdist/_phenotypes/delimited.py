@@ -77,7 +77,9 @@ def read_delimited(data: bytes, source: str, id_column: str | None) -> Cells:
             f"{source} holds no table: it needs a header, a column of sample IDs and a column of "
             "values, separated by tabs, spaces, commas or semicolons."
         )
-    header, separator, names = max(found, key=lambda f: (f[0].has_id, f[0].fit > 0.5))
+    header, separator, names = max(
+        found, key=lambda f: (f[0].has_id, f[0].fit > 0.5, len(f[2]) > 1)
+    )
     return _read_body(_Body(source, data, separator, names, header.row + 1))
 
 
@@ -119,10 +121,16 @@ def _read_body(body: _Body) -> Cells:
     if columns is None and body.separator == " ":
         body = replace(body, data=_squeeze_spaces(body.data))
         columns = _read_regular(body)
-    if columns is None:
+    if columns is not None:
+        return Cells(list(body.header[: len(columns)]), columns, body.place, body.separator)
+    try:
         cells = gather_rows(body.header, body.rows(), body.source, "line")
-    else:
-        cells = Cells(list(body.header[: len(columns)]), columns, body.place)
+    except InputError:
+        # PLINK takes tabs and spaces alike, so files for it can mix them.
+        if body.separator == "\t" and b"\t\t" not in body.data and b" " in body.data:
+            with suppress(InputError):
+                return _read_body(replace(body, separator=" "))
+        raise
     return replace(cells, separator=body.separator)
 
 

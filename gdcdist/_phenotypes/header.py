@@ -65,6 +65,9 @@ def find_header(rows: Sequence[Row], id_column: str | None) -> Header | None:
     named = [i for i in wide if any(c.strip() and fold(c) in wanted for c in rows[i][:200])]
     # The last comment can be the header, as "#IID" is; the others only describe it.
     named = [i for i in named if not is_comment(rows[i]) or i == named[-1]] or named
+    if not wide:  # Only a list of samples, as a .psam file can be.
+        named = [i for i, row in enumerate(rows) if widths[i] and fold(row[0]) in wanted]
+        return Header(0.0, False, named[0]) if named else None
     for candidates, has_id in ((named, True), (wide, False)):
         if candidates:
             row = next((i for i in candidates if fit(i) > 0.5), candidates[0])

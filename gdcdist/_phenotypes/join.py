@@ -12,8 +12,10 @@ is read once:
 for (all of `table.names` by default), and refuses a name that the table lacks.
 """
 
+import os
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -122,11 +124,17 @@ def join_table(
     wanted = table.names if columns is None else _as_list(columns)
     declared = {*table.resolve(_as_list(categorical)), *table.cells.categorical}
     names = dict(zip(wanted, table.resolve(wanted), strict=True))
-    rows = match_rows(ds, table)
+    # pyarrow releases the GIL, so the columns are parsed side by side while the IDs are matched.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        parsed = {
+            name: pool.submit(read_values, table, name, name in declared, minus_nine)
+            for name in names.values()
+        }
+        rows = match_rows(ds, table)
     absent = np.flatnonzero(rows < 0)
     variables, minus_nines = {}, {}
     for variable, name in names.items():
-        values, minus_nines[name] = read_values(table, name, name in declared, minus_nine)
+        values, minus_nines[name] = parsed[name].result()
         values = values[rows]
         values[absent] = "" if values.dtype == object else np.nan
         _check_name_is_free(ds, variable, values, table.source)

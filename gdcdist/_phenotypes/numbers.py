@@ -146,8 +146,11 @@ def _tidy(cells: Column) -> Column:
 
 
 def _without(cells: Column, codes: list[str]) -> Column:
-    missing = pc.is_in(cells, pa.array(codes))
-    return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells
+    # Comparing lengths is quicker than hashing, and most numbers are longer than any code.
+    short = cells.filter(pc.less_equal(pc.binary_length(cells), max(map(len, codes))))
+    if not pc.any(pc.is_in(short, pa.array(codes))).as_py():
+        return cells
+    return pc.if_else(pc.is_in(cells, pa.array(codes)), None, cells)
 
 
 def _cast(cells: Column) -> Floats:

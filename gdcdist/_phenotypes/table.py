@@ -76,11 +76,12 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    suffix: str = "",
     storage_options: StorageOptions = None,
 ) -> Table:
-    """Split a file or DataFrame into columns and find its sample IDs."""
+    """Split a file or DataFrame into columns and find its IDs. `suffix` overrides the file's."""
     _check_options(source, encoding, decimal)
-    name, suffix, id_name = "the DataFrame", "", None
+    name, id_name = "the DataFrame", None
     if isinstance(source, pd.DataFrame):
         cells, id_name = frames.read_frame(source, name, id_column)
     else:
@@ -91,7 +92,7 @@ def read_table(
         elif data.startswith(content.ZIP):
             cells = frames.read_workbook(data, name, id_column, sheet)
         else:
-            suffix = os.path.splitext(_COMPRESSED.sub("", name.lower()))[1]
+            suffix = suffix or os.path.splitext(_COMPRESSED.sub("", name.lower()))[1]
             cells = _read_text(content.to_utf8(data, name, encoding), name, suffix, id_column)
     header = _name_columns(cells.header)
     id_name = id_name or find_id_column(header, id_column, name)

@@ -1,0 +1,104 @@
+import gzip
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+from gdcdist import GdcWarning, InputError, add_loco_predictions
+
+pytestmark = pytest.mark.filterwarnings("error::gdcdist.GdcWarning")
+
+
+def cohort(ids=("a", "b"), contigs=("1",)):
+    return xr.Dataset(
+        {"sample_id": ("samples", list(ids)), "contig_id": ("contigs", list(contigs))}
+    )
+
+
+def loco(ids, offset=0, chromosomes=23):
+    """Each prediction is its chromosome plus a tenth of its column; lines end as regenie's do."""
+    lines = [["FID_IID", *ids]]
+    for number in range(1, chromosomes + 1):
+        lines.append([number, *(f"{offset + number}.{column}" for column in range(len(ids)))])
+    return "".join(" ".join(map(str, line)) + " \n" for line in lines)
+
+
+@pytest.fixture
+def predictions(tmp_path):
+    def read(ds, text):
+        (tmp_path / "fit_1.loco").write_text(text)
+        (tmp_path / "fit_pred.list").write_text(f"y {tmp_path / 'fit_1.loco'}\n")
+        return add_loco_predictions(ds, tmp_path / "fit_pred.list").regenie_loco_prediction[..., 0]
+
+    return read
+
+
+def test_moved_and_compressed_files(tmp_path):
+    (tmp_path / "fit_pred.list").write_text("ggt /gone/fit_1.loco\nalt /gone/fit_2.loco.gz\n")
+    (tmp_path / "fit_1.loco").write_text(loco(["b_b", "a_a", "z_z"]).replace(" 2.0 ", " NA "))
+    (tmp_path / "fit_2.loco.gz").write_bytes(gzip.compress(loco(["a_a"], 100).encode()))
+    with pytest.warns(GdcWarning, match="no predictions for the contigs 'chrM'"):
+        ds = add_loco_predictions(cohort(contigs=["chrX", "chrM", "2"]), tmp_path / "fit_pred.list")
+    found, nan = ds.regenie_loco_prediction, np.nan
+    assert found.dims == ("contigs", "samples", "outcomes")
+    assert ds.outcomes.values.tolist() == ["ggt", "alt"]
+    assert_array_equal(found.sel(outcomes="ggt"), [[23.1, 23.0], [nan, nan], [2.1, nan]])
+    assert_array_equal(found.sel(outcomes="alt"), [[123.0, nan], [nan, nan], [102.0, nan]])
+
+
+@pytest.mark.parametrize(
+    ("samples", "ids"),
+    [
+        (["f_a", "g_b"], ["g_b", "f_a"]),
+        (["a", "b"], ["0_b", "0_a"]),
+        (["a", "b"], ["1_5_b", "a_a"]),
+        (["x_1", "x_2"], ["f_x_2", "g_x_1"]),
+    ],
+)
+def test_spellings_of_ids(predictions, samples, ids):
+    assert_array_equal(predictions(cohort(samples), loco(ids)), [[1.1, 1.0]])
+
+
+def test_families_settle_repeated_ids(predictions):
+    text = loco(["f_a", "g_a", "g_b"])
+    with pytest.raises(InputError, match=r"'g_a'.*sample_family_id"):
+        predictions(cohort(), text)
+    ds = cohort().assign(sample_family_id=("samples", ["g", "g"]))
+    assert_array_equal(predictions(ds, text), [[1.1, 1.2]])
+
+
+def test_x_is_the_last_chromosome(predictions):
+    assert_array_equal(predictions(cohort("a", ["X"]), loco(["a_a"], chromosomes=30)), [[30]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (loco(["a_a", "b_b"])[:-6], "line 24: 1 predictions for 2 samples"),
+        (loco(["a_a", "b_b"]).replace(" 3.1", " x"), "line 4: a prediction is not a number"),
+        (loco(["a_a"]) + "1 0.5\n", "second row for chromosome 1"),
+        (loco(["a_a", "a_a"]), "'a_a' is a duplicate"),
+        (loco(["x_x"]), "No sample ID is common"),
+        ("FID_IID a_a\n0 0.5\n", "none for the dataset's contigs '1'"),
+        ("IID y\na 1\n", "not a .loco file"),
+    ],
+)
+def test_faulty_predictions(predictions, text, message):
+    with pytest.raises(InputError, match=message):
+        predictions(cohort(), text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y /gone/fit_1.loco\n", "fit_1.loco.*beside the list"),
+        ("y\n", "line 1"),
+        ("", "is empty"),
+        (loco(["a_a"]), "Give the _pred.list"),
+    ],
+)
+def test_faulty_lists(tmp_path, text, message):
+    (tmp_path / "fit_pred.list").write_text(text)
+    with pytest.raises(InputError, match=message):
+        add_loco_predictions(cohort(), tmp_path / "fit_pred.list")
