@@ -83,7 +83,10 @@ def _pair_p(t, first, second, nu):
     def integrand(a):
         return _survival(t, second + (first - second) * mp.cos(a) ** 2, nu)
 
-    return _integrate(integrand, [mp.zero, end]) * 2 / mp.pi
+    # Lead up to the shoulder, where the sum of both terms comes down to t or to l2.
+    shoulder = max(mp.sqrt(max(t, second) / first), 1e-15)
+    steps = [end * (1 - mp.mpf(8) ** -j) for j in range(1, 18) if 8.0**-j > shoulder]
+    return _integrate(integrand, [mp.zero, *steps, end]) * 2 / mp.pi
 
 
 def _threshold(target, first, second, nu):

@@ -46,7 +46,7 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError("got complex numbers")
         if isinstance(values, np.ma.MaskedArray):
-            return np.asarray(values.astype(np.float64).filled(np.nan))
+            return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, np.float64))
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or an array of numbers: {error}.") from None
@@ -103,7 +103,7 @@ def make_cases(
         _check_room(surplus & (clear > dimension), clear, n, q)
         rank[surplus] = dimension[surplus]
     second = np.where(rank > 1, flat(spectra[..., 1]), 0.0)
-    return Cases(shape, value, first, second, n, dimension, rank, spectra)
+    return Cases(shape, value, np.abs(first), second, n, dimension, rank, spectra)
 
 
 def _largest_first(eigenvalues: Floats) -> Floats:

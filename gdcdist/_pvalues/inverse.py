@@ -23,7 +23,7 @@ def _start(target: float, nu: float) -> Search:
 
 
 @kernel()
-def _advance(search: Search, found: float, target: float) -> tuple[Search, bool]:
+def _advance(search: Search, found: float, target: float, step: int) -> tuple[Search, bool]:
     """Take a secant step, or bisect if that leaves the bracket. Also say whether it is the last."""
     x, low, high, last_x, last_error = search
     error = math.log(found / target)
@@ -36,7 +36,8 @@ def _advance(search: Search, found: float, target: float) -> tuple[Search, bool]
     close = abs(found - target) < 1e-11 * min(target, 1.0) + 1e-14 * target
     if close or high - low < 1e-14 * max(1.0, abs(x)):
         return search, True
-    if not low < proposal < high:
+    # Secant steps can crawl where p is nearly flat, so a slow search bisects every other time.
+    if not low < proposal < high or (step > 8 and step % 2 == 1):
         proposal = 0.5 * (low + high)
     return (proposal, low, high, x, error), False
 
@@ -45,9 +46,10 @@ def _advance(search: Search, found: float, target: float) -> tuple[Search, bool]
 def pair_odds(target: float, r: float, nu: float) -> float:
     """Return the t/(l1 - t) at which -ln p is `target`, for eigenvalues in the ratio r."""
     search = _start(target, nu)
-    for _ in range(MOST_STEPS):
+    for step in range(MOST_STEPS):
         odds = math.expm1(math.exp(search[0]))
-        search, done = _advance(search, pair.tail(odds, r, r - odds * (1.0 - r), nu), target)
+        found = pair.tail(odds, r, r - odds * (1.0 - r), nu)
+        search, done = _advance(search, found, target, step)
         if done:
             return odds
     return math.nan
@@ -72,12 +74,12 @@ def fill_many(target: Floats, ratios: Floats, rank: Array, dimension: Floats, ou
     for i in range(target.size):
         search = _start(target[i], dimension[i] - 2.0)
         out[i] = math.nan
-        for _ in range(MOST_STEPS):
+        for step in range(MOST_STEPS):
             share = -math.expm1(-math.exp(search[0]))
             found = contour.tail(share, ratios[i, : rank[i]], 1.0, dimension[i])
             if math.isnan(found):
                 break
-            search, done = _advance(search, found, target[i])
+            search, done = _advance(search, found, target[i], step)
             if done:
                 out[i] = share
                 break

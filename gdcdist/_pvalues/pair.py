@@ -26,15 +26,15 @@ LEAST_RATIO = 1e-40
 
 
 @kernel()
-def periodic_rule(slope: float, r: float, softness: float) -> float:
-    """Return -ln p for large nu; slope = odds nu/2 and softness = 2/nu, or 0 in the limit.
+def periodic_rule(slope: float, r: float, spread: float, softness: float) -> float:
+    """Return -ln p for large nu, given odds nu/2, r, 1 - r and 2/nu, which is 0 in the limit.
 
     With tan(theta) = sqrt(r) u the integrand is a bell in sin(theta) over r + (1-r) sin^2(theta).
     The midpoint rule needs a dozen nodes for the bell, however narrow. What it misses of the
     denominator's poles, which make the shoulder, is known exactly from their residues.
     """
     r = max(r, LEAST_RATIO)
-    sharpness = slope * (1.0 - r) / r
+    sharpness = slope * spread / r
     strip = math.asinh(math.sqrt(DEPTH / sharpness))
     nodes = max(1.0, np.ceil(0.5 * DEPTH / strip))
     step = 0.5 * math.pi / nodes
@@ -46,7 +46,7 @@ def periodic_rule(slope: float, r: float, softness: float) -> float:
         if drop > DEPTH:
             break
         log_bell = math.log1p(-softness * drop) / softness if softness > 0.0 else -drop
-        total += math.exp(log_bell) / (r + (1.0 - r) * sine * sine)
+        total += math.exp(log_bell) / (r + spread * sine * sine)
         sine, cosine = (
             sine * turn_cosine + cosine * turn_sine,
             cosine * turn_cosine - sine * turn_sine,
@@ -79,10 +79,10 @@ def finest_scale(delta: float, c: float, nu: float) -> float:
 
 
 @kernel()
-def open_rule(odds: float, r: float, c: float, nu: float) -> float:
+def open_rule(odds: float, spread: float, c: float, nu: float) -> float:
     """Return -ln p for any nu, by the midpoint rule in asinh(z), which resolves every scale."""
     step = 0.15
-    delta = max(odds * (1.0 - r), -c)
+    delta = max(odds * spread, -c)
     scale, stretch = finest_scale(delta, c, nu), 1.0 - min(c, 0.0)
     growth, total = math.exp(0.5 * step), 0.0
     for _ in range(2000):
@@ -100,9 +100,11 @@ def tail(odds: float, r: float, c: float, nu: float) -> float:
     """Return -ln p. One eigenvalue is the case r = 0, c = -odds."""
     if nu < 0.0:  # One eigenvalue in one dimension: t is always l1.
         return 0.0
+    # Large odds would magnify the rounding in 1 - r.
+    spread = 1.0 - r if odds < 1.0 else max(0.0, r - c) / odds
     if nu >= LARGE_NU:
-        return periodic_rule(0.5 * nu * odds, r, 2.0 / nu)
-    return open_rule(odds, r, c, nu)
+        return periodic_rule(0.5 * nu * odds, r, spread, 2.0 / nu)
+    return open_rule(odds, spread, c, nu)
 
 
 @kernel()
@@ -132,7 +134,7 @@ def exact(k: Floats, first: Floats, second: Floats, n: Floats, nu: Floats, out: 
 def limit_tail(slope: float, r: float) -> float:
     """Return -ln P(X1 + r X2 >= 2 slope)."""
     # Above 1e20, what the integral adds is lost in rounding.
-    return periodic_rule(slope, r, 0.0) if 0.0 < slope < 1e20 else slope
+    return periodic_rule(slope, r, 1.0 - r, 0.0) if 0.0 < slope < 1e20 else slope
 
 
 @kernel()
