@@ -78,7 +78,7 @@ class PScale:
 
     def __init__(self, largest: float) -> None:
         self.largest = largest
-        self.is_squeezed = largest > 2.5 * _LINEAR_UP_TO
+        self.is_squeezed = largest > 5 * _LINEAR_UP_TO
         # The logarithmic part is as long as 60% of the linear part.
         self._rate = 0.6 * _LINEAR_UP_TO / math.log(max(largest / _LINEAR_UP_TO, 2))
 

@@ -94,7 +94,7 @@ def draw(ax: Axes, x: Floats, y: Floats, *, points: bool) -> list[int]:
         if points:
             shown = random.permutation(members)[:_MOST_POINTS]
             jitter = random.uniform(-0.2, 0.2, len(shown)) * is_hard
-            alpha = 0.3 if count > 200 else 0.7
+            alpha = 0.35 if len(x) > 500 else 0.7
             common.dots(ax, x[shown] + jitter, y[shown], common.SKY, 3.2, alpha=alpha, zorder=1)
     if np.ptp(x) > 0:
         slope, intercept = np.polyfit(x, y, 1)

@@ -101,14 +101,17 @@ def _label(ax: Axes, names: list[str], x: Array, y: Array, across: Array, up: Ar
     left, bottom = across * width, up * height
     # Boxes are (left, right, bottom, top) in points. A peak is a column down to the axis.
     taken = [(h - 3, h + 3, 0.0, v + 2) for h, v in zip(left, bottom, strict=True)]
+    written: list[Sequence[float]] = []
     for at, name in enumerate(names):
         half = 0.31 * _LABEL_POINTS * len(name) + 1
         for dx, dy in ((dx, dy) for dy in (4, 14, 24, 34) for dx in (0, half + 4, -half - 4)):
             h, v = left[at] + dx, bottom[at] + dy
             box = (h - half, h + half, v, v + _LABEL_POINTS + 1)
             is_inside = box[0] >= 0 and box[1] <= width * 1.02 and box[3] <= height + 6
-            if is_inside and not any(_overlap(box, other) for other in taken):
-                taken.append(box)
+            stalk = (min(h, left[at]), max(h, left[at]), bottom[at], v)
+            if is_inside and not _overlaps(box, taken) and not _overlaps(stalk, written):
+                taken += [box, stalk]
+                written.append(box)
                 leader = {"arrowstyle": "-", "color": common.GREY, "linewidth": 0.5, "shrinkA": 0}
                 ax.annotate(
                     name,
@@ -124,5 +127,6 @@ def _label(ax: Axes, names: list[str], x: Array, y: Array, across: Array, up: Ar
                 break
 
 
-def _overlap(one: Sequence[float], other: Sequence[float]) -> bool:
-    return one[0] < other[1] and other[0] < one[1] and one[2] < other[3] and other[2] < one[3]
+def _overlaps(box: Sequence[float], others: Sequence[Sequence[float]]) -> bool:
+    left, right, bottom, top = box
+    return any(left < o[1] and o[0] < right and bottom < o[3] and o[2] < top for o in others)

@@ -69,15 +69,16 @@ def lead_variants(
     >>> ds = gdcdist.simulate_cohort(500, 2000, maf=0.4, effects={20: (1, 0), 300: (-0.6, 1)})
     >>> gdcdist.lead_variants(gdcdist.gwas_gdc(ds, traits="trait"))[["id", "model"]]
            id      model
-    0   var20  recessive
-    1  var300   dominant
+    0  var300   dominant
+    1   var20  recessive
     """
     cutoff = neg_log10_threshold(threshold)
     if not isinstance(window, Real) or not float(window) >= 0:
         raise InputError(f"window must be a number of base pairs, at least 0, not {window!r}.")
     results, layout = choose(results, trait, b)
     require_variants(layout, "lead_variants")
-    hits = _hits(layout.keep(results, _SHOWN + _JOINT_FIT), layout, cutoff)
+    shown = _SHOWN + (["bound"] if layout.has(results, "bound") else [])
+    hits = _hits(results, layout, shown + _JOINT_FIT, cutoff)
     # One code for each trait, b and contig keeps their loci apart.
     group = hits.groupby(["cell", "contig"]).ngroup().to_numpy()
     position = hits["position"].to_numpy()
@@ -91,21 +92,22 @@ def lead_variants(
     leads = leads.sort_values(["cell", "neg_log10_p", "variant"], ascending=[True, False, True])
     leads["trait"] = np.array(layout.traits, object)[leads["cell"] // len(layout.b)]
     leads["b"] = np.array(layout.b)[leads["cell"] % len(layout.b)]
-    columns = ["trait", "b", "contig", "position", "id", "ref", "alt", *_SHOWN, "model"]
+    columns = ["trait", "b", "contig", "position", "id", "ref", "alt", *shown, "model"]
     columns += ["n_significant", "locus_start", "locus_end", "variant"]
     return leads[columns].reset_index(drop=True)
 
 
-def _hits(results: xr.Dataset, layout: Layout, cutoff: float) -> pd.DataFrame:
+def _hits(results: xr.Dataset, layout: Layout, outputs: list[str], cutoff: float) -> pd.DataFrame:
     def table(block: xr.Dataset, row: Array, cell: Array, offset: int) -> pd.DataFrame:
         sites = site_columns(block.isel(variants=row), "variants")
         sites["position"] = sites["position"].fill_null(0)
         return pd.DataFrame(
             {name: column.to_numpy(zero_copy_only=False) for name, column in sites.items()}
-            | {name: layout.matrix(block, name)[row, cell] for name in _SHOWN + _JOINT_FIT}
+            | {name: layout.matrix(block, name)[row, cell] for name in outputs}
             | {"cell": cell, "variant": offset + row}
         )
 
+    results = layout.keep(results, outputs)
     tables: list[pd.DataFrame] = []
     offset = 0
     blocks = iter_blocks(results) if results.sizes["variants"] else [results.compute()]

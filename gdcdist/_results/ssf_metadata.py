@@ -73,6 +73,10 @@ def document(
         "per copy of the effect allele, from linear regression. p_value is not the test of "
         "beta / standard_error: do not derive one from the other."
     )
+    if settings.get("inverse_normal"):
+        notes += " The trait was replaced by the normal scores of its ranks."
+    if conditions := settings.get("condition"):
+        notes += f" The tests are conditional on {', '.join(conditions)}."
     content = {
         "author_notes": " ".join(filter(None, [notes, omissions, fields.pop("author_notes", "")])),
         "date_metadata_last_modified": datetime.date.today(),

@@ -45,7 +45,7 @@ class ScanSummary:
         np.add.at(self._histogram.reshape(-1), cell * bins + place, 1)
         self._reasons += np.bincount(layout.matrix(block, "status").ravel(), minlength=len(Status))
         if layout.has(block, "n"):
-            self._most_samples = np.maximum(self._most_samples, layout.matrix(block, "n").max(0))
+            np.maximum(self._most_samples, layout.matrix(block, "n").max(0), out=self._most_samples)
         self._keep_best(block, np.where(np.isnan(strength), -np.inf, strength))
 
     def text(self) -> str:

@@ -24,6 +24,8 @@ _FIRST_OUTPUTS = (
     *("statistic", "p_value", "neg_log10_p", "status", "n", "alt_frequency"),
     *("n_hom_ref", "n_het", "n_hom_alt", "beta", "standard_error", "dominance"),
     *("dominance_standard_error", "heterozygous_effect", "genotypic_beta", "eigenvalue"),
+    *("bound", "combined_p_value", "combined_neg_log10_p", "best_b", "model_p_value"),
+    *("model_neg_log10_p", "model_beta", "model_standard_error"),
 )
 
 

@@ -1,6 +1,7 @@
 """Names and numbers as text, a column at a time."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,9 @@ def tsv_header(names: list[str]) -> bytes:
 def tsv_lines(columns: list[pa.Array], missing: str) -> Any:
     """Return the rows as one buffer. Arrow's own writer would quote all text or refuse tabs."""
     options = {"null_handling": "replace", "null_replacement": missing}
-    *cells, last = map(_cells, columns)
+    # Turning floats into digits is most of the work, and Arrow does it without the GIL.
+    with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
+        *cells, last = pool.map(_cells, columns)
     last = pc.binary_join_element_wise(last, "\n", "", **options)
     return _characters(pc.binary_join_element_wise(*cells, last, "\t", **options))
 
