@@ -4,7 +4,7 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -16,13 +16,13 @@ _blas_users = 0
 _blas_limit: Any = None
 
 
-def in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
+def in_order(futures: Iterable[Any], window: int | Callable[[], int]) -> Iterator[Any]:
     """Yield the results of futures that are made on demand, with at most ``window`` under way."""
     pending: deque[Any] = deque()
     try:
         for future in futures:
             pending.append(future)
-            if len(pending) >= window:
+            while len(pending) >= (window() if callable(window) else window):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._errors import InputError, preview
-from gdcdist._io.storage import Location, PathLike, StorageOptions
+from gdcdist._io.storage import Location, PathLike, StorageOptions, change_time
 from gdcdist._io.stored_array import StoredArray
 from gdcdist._io.text import as_text
 from gdcdist._io.view import View, digest
@@ -20,7 +20,6 @@ from gdcdist._typing import Array
 _ABSENT_CHUNKS = ("warn", "error", "ignore")
 # Small, and needed by every join and plot.
 _READ_AT_ONCE = ("sample_id", "contig_id")
-_CHANGE_STAMPS = ("mtime", "LastModified", "updated")
 
 
 def load_dataset(
@@ -63,7 +62,11 @@ def load_dataset(
     urls = [store] if isinstance(store, str | os.PathLike) else list(store)
     if not urls:
         raise InputError("The list of stores is empty.")
-    stores = [Store.open(Location(url, storage_options), absent_chunks) for url in urls]
+
+    def policy(name: str) -> str:
+        return absent_chunks if is_genotypes(name) else "ignore"
+
+    stores = [Store.open(Location(url, storage_options), policy) for url in urls]
     return stores[0].to_dataset() if len(stores) == 1 else _join(stores)
 
 
@@ -75,12 +78,11 @@ class Store:
     tokens: dict[str, str]
 
     @classmethod
-    def open(cls, location: Location, absent_chunks: str = "ignore") -> "Store":
+    def open(cls, location: Location, absent_chunks: Callable[[str], str]) -> "Store":
+        """``absent_chunks`` tells, from an array's name, how to treat its absent chunks."""
         attrs, formats = read_group(location)
         arrays = {
-            name: StoredArray(
-                location, name, form, absent_chunks if _is_genotypes(name) else "ignore"
-            )
+            name: StoredArray(location, name, form, absent_chunks(name))
             for name, form in formats.items()
         }
         tokens = dict(zip(arrays, location.overlapped(_token, arrays.values()), strict=True))
@@ -104,15 +106,16 @@ class Store:
         return array.read([np.arange(size) for size in array.format.shape])
 
 
-def _is_genotypes(name: str) -> bool:
+def is_genotypes(name: str) -> bool:
     return name.startswith("call_") and not name.endswith(("_mask", "_phased", "_fill"))
 
 
 def _token(array: StoredArray) -> str:
     """Name an array so that Dask, and a resumed scan, notice when it is written anew."""
     info = array.location.info(f"{array.name}/{array.format.metadata_key}") or {}
-    stamp = next((str(info[field]) for field in _CHANGE_STAMPS if field in info), "")
-    return digest(array.location.path, array.name, json.dumps(array.format.document), stamp)
+    stamp = str(change_time(info))
+    document = json.dumps(array.format.document)
+    return digest(array.location.path, array.name, document, stamp, array.absent_chunks)
 
 
 def _variable(form: ArrayFormat, data: Any) -> xr.Variable:

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
@@ -89,13 +90,40 @@ class Location:
         inside = (path.rstrip("/") for path in paths or [])
         return sorted({path.rsplit("/", 1)[-1] for path in inside if path != self._join(key)})
 
+    def change_times(self, key: str) -> dict[str, float]:
+        """Return when each object below a folder was last written, where the store says."""
+        self._fs.invalidate_cache()
+        found = self._unless_absent("list", key, lambda path: self._fs.find(path, detail=True))
+        return {
+            path.removeprefix(f"{self.path}/"): change_time(info)
+            for path, info in (found or {}).items()
+        }
+
     def write(self, key: str, data: bytes) -> None:
         """Write an object so that it appears whole or not at all."""
-        if not self.is_local:
-            self._attempt("write", key, lambda path: self._fs.pipe_file(path, data))
-            return
-        with self.staged(key) as scratch:
-            scratch.write_bytes(data)
+
+        def put(path: str) -> None:
+            if not self.is_local:
+                self._fs.pipe_file(path, data)
+                return
+            with self.staged(key) as scratch:
+                scratch.write_bytes(data)
+
+        self._attempt("write", key, put)
+
+    def probe(self) -> None:
+        """Fail now if this cannot be written, by writing a neighbour and deleting it."""
+        suffix = f".{uuid.uuid4().hex[:8]}.partial"
+
+        def try_out(path: str) -> None:
+            if self.is_local:
+                Path(path).parent.mkdir(parents=True, exist_ok=True)
+            self._fs.pipe_file(path + suffix, b"")
+            # Some buckets let users write but not delete.
+            with suppress(PermissionError):
+                self._fs.rm_file(path + suffix)
+
+        self._attempt("write", "", try_out)
 
     @contextmanager
     def staged(self, key: str = "") -> Iterator[Path]:
@@ -155,6 +183,12 @@ class Location:
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return text
+
+
+def change_time(info: Mapping[str, Any]) -> float:
+    """Return the time of last change in fsspec's description of an object, or 0."""
+    stamp = info.get("mtime") or info.get("LastModified") or 0.0
+    return stamp.timestamp() if isinstance(stamp, datetime) else float(stamp)
 
 
 def _is_permanent(error: Exception) -> bool:

@@ -65,7 +65,7 @@ class StoredArray:
             except Exception as error:
                 raise StorageError(
                     f"The chunk {self.location.name}/{key} is corrupt or truncated: {error}. "
-                    "Restore it, or convert the genotypes again."
+                    "Restore it, or write the store again."
                 ) from None
             yield chunk
 
@@ -73,7 +73,7 @@ class StoredArray:
         return f"{self.name}/{self.format.chunk_key(chunk)}"
 
     def _report(self, absent: Sequence[str]) -> None:
-        found = f"Absent genotype chunks in {self.location.name}: {preview(absent, 100)}."
+        found = f"Absent chunks in {self.location.name}: {preview(absent, 100)}."
         if self.absent_chunks == "error":
             raise StorageError(f"{found} The store may have lost data.")
         if self.absent_chunks == "warn":

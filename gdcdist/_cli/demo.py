@@ -1,0 +1,21 @@
+"""``gdcdist demo``."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.option(
+    "--out",
+    "folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="gdcdist-demo",
+    show_default=True,
+    help="Folder for the cohort, results and figure.",
+)
+def demo(folder: Path) -> None:
+    """Simulate a cohort with planted effects, scan it and plot it."""
+    from gdcdist._demo import run_demo
+
+    run_demo(folder)

@@ -1,0 +1,60 @@
+"""Kinds of option that several commands share."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+def names(flag: str, *aliases: str, **settings: Any) -> Callable[[Any], Any]:
+    """An option that takes a list, with commas or by being repeated."""
+    settings = {"metavar": "NAMES", "callback": split_names, **settings}
+    return click.option(flag, *aliases, multiple=True, **settings)
+
+
+def split_names(ctx: click.Context, option: click.Parameter, values: tuple[str, ...]) -> list[str]:
+    return [item.strip() for value in values for item in value.split(",") if item.strip()]
+
+
+def split_numbers(
+    ctx: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> list[float]:
+    return [click.FLOAT.convert(item, option, ctx) for item in split_names(ctx, option, values)]
+
+
+def parse_pairs(
+    ctx: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> dict[str, Any]:
+    """Read KEY=VALUE. A value is text, unless it is true, false, or a JSON list or object."""
+    pairs = {}
+    for item in values:
+        key, equals, value = item.partition("=")
+        is_json = value in ("true", "false") or value.startswith(("{", "["))
+        try:
+            if not equals:
+                raise ValueError
+            pairs[key] = json.loads(value) if is_json else value
+        except ValueError:
+            # The value is not repeated: it may be a credential.
+            raise click.BadParameter(
+                "write it as KEY=VALUE, with lists and objects in JSON."
+            ) from None
+    return pairs
+
+
+storage_options = click.option(
+    "--storage-option",
+    "storage_options",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=parse_pairs,
+    help="For URLs, such as anon=true or endpoint_url=...; can be repeated.",
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+no_progress = click.option("--no-progress", is_flag=True, help="Show no progress bar.")
+
+
+def options_for(url: str, given: dict[str, Any]) -> dict[str, Any] | None:
+    """Storage options are for the remote ones among a command's paths."""
+    return given if "://" in url and not url.startswith("file://") else None

@@ -1,0 +1,105 @@
+"""The arguments of ``gdcdist scan``."""
+
+from typing import Any
+
+import click
+
+from gdcdist._cli import options
+
+
+@click.command(no_args_is_help=True)
+@click.argument("stores", metavar="STORE...", nargs=-1, required=True)
+@click.option("--pheno", required=True, metavar="FILE", help="Table of traits, with sample IDs.")
+@click.option("--covar", metavar="FILE", help="Table of covariates, if they are not in --pheno.")
+@options.names("--traits", help="Columns to test.  [default: all of --pheno but the covariates]")
+@options.names("--covariates", help="Columns to adjust for.  [default: all of --covar]")
+@click.option(
+    "--out",
+    required=True,
+    metavar="PATH",
+    help="Ends in .zarr (resumable), .tsv, .tsv.gz or .parquet.",
+)
+@options.names(
+    "-b",
+    metavar="VALUES",
+    default=["3"],
+    callback=options.split_numbers,
+    help="One or more values in [0, 4]; 4 is the additive test.  [default: 3]",
+)
+@click.option("--combine", is_flag=True, help="Add one p-value over all values of b.")
+@options.names("--models", help="Add classical tests: recessive, dominant, genotypic, or any h.")
+@click.option(
+    "--missing",
+    type=click.Choice(["mean", "drop"]),
+    help="Impute missing calls, or drop their samples as plink2 does.  [default: mean]",
+)
+@click.option(
+    "--dosage",
+    is_flag=False,
+    flag_value="",
+    metavar="[NAME]",
+    help="Use dosages or genotype probabilities instead of hard calls.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["exact", "asymptotic", "screen", "appell"]),
+    help="The route to the p-value.  [default: exact]",
+)
+@click.option("--digits", type=int, help="Precision of --method appell.  [default: 20]")
+@click.option("--screen-above", type=float, help="M of --method screen.  [default: 1e-3]")
+@click.option("--screen-below", type=float, help="m of --method screen.  [default: 1e-32]")
+@click.option("--inverse-normal", is_flag=True, help="Replace traits by normal scores of ranks.")
+@options.names("--condition", help="Variants to adjust for, by ID or as CONTIG:POSITION.")
+@click.option("--loco", metavar="FILE", help="The _pred.list file from step 1 of regenie.")
+@click.option("--sets", metavar="BED", help="Test the variants of each interval jointly.")
+@click.option("--windows", is_flag=True, help="Test the store's sgkit windows as sets.")
+@click.option("--weights", metavar="NAME", help="For sets: beta, or a variable of the store.")
+@click.option("--max-variants", type=int, help="Larger sets are not tested.  [default: 500]")
+@click.option(
+    "--region", "regions", multiple=True, metavar="REGION", help="12 or 12:1000-2000; repeatable."
+)
+@click.option("--variants", metavar="FILE", help="Scan only these variant IDs, one a line.")
+@click.option("--keep", metavar="FILE", help="Use only these samples: IID, or FID and IID.")
+@click.option("--remove", metavar="FILE", help="Leave out these samples.")
+@click.option("--min-allele-count", "--mac", "min_allele_count", type=float, help="Minor allele.")
+@click.option(
+    "--min-allele-frequency", "--maf", "min_allele_frequency", type=float, help="Likewise."
+)
+@click.option("--min-call-rate", type=float, help="Share of a trait's samples with a call.")
+@options.names("--categorical", help="Covariates whose numbers are codes.")
+@click.option("--id-column", metavar="NAME", help="The tables' column of sample IDs.")
+@click.option(
+    "--minus-nine",
+    type=click.Choice(["auto", "missing", "value"]),
+    default="auto",
+    show_default=True,
+    help="What -9 means in the tables.",
+)
+@click.option("--encoding", help="Of the tables.  [default: detected]")
+@click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark.  [default: detected]")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option(
+    "--absent-chunks",
+    type=click.Choice(["warn", "error", "ignore"]),
+    default="warn",
+    show_default=True,
+    help="An absent genotype chunk is all zero, or was lost.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option("--workers", type=click.IntRange(1), help="Run on a local cluster of this size.")
+@options.storage_options
+@options.overwrite
+@options.no_progress
+def scan(**arguments: Any) -> None:
+    """Test variants for association with quantitative traits.
+
+    Each STORE is a path or URL of a Zarr store; several, with the same samples, scan as one.
+
+    \b
+    Example:
+      gdcdist scan cohort.vcz --pheno traits.tsv --traits ggt \\
+          --covariates age,sex --out results.tsv.gz
+    """
+    from gdcdist._cli.run_scan import run_scan
+
+    run_scan(arguments)

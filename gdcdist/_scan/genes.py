@@ -1,0 +1,75 @@
+"""Sets of variants from the intervals of a BED file."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gdcdist._errors import GdcWarning, InputError, preview
+from gdcdist._io.selection import contig_number, read_variable
+from gdcdist._io.storage import Location
+from gdcdist._io.text import as_text
+from gdcdist._phenotypes.lists import numbered_rows
+from gdcdist._typing import Array
+
+_HEADINGS = ("track", "browser", "chr", "chrom", "chromosome", "contig")
+
+
+def read_bed(location: Location) -> pd.DataFrame:
+    """Return each interval's contig, name and first and last position, counted from 1."""
+    intervals = []
+    for line, cells in numbered_rows(location):
+        if not intervals and cells[0].lower() in _HEADINGS:
+            continue
+        if len(cells) < 3 or not all(cell.isdecimal() for cell in cells[1:3]):
+            raise InputError(
+                f"Line {line} of {location.name} is not a BED interval (contig, start, end, name, "
+                f"with whole numbers): {preview(cells, 4)}."
+            )
+        contig, start, end = cells[0], int(cells[1]), int(cells[2])
+        if end < start:
+            raise InputError(
+                f"The interval on line {line} of {location.name} ends before it starts."
+            )
+        name = cells[3] if len(cells) > 3 and cells[3] else f"{contig}:{start + 1}-{end}"
+        intervals.append((contig, name, start + 1, end))
+    if not intervals:
+        raise InputError(f"{location.name} holds no intervals.")
+    return pd.DataFrame(intervals, columns=["contig", "name", "first", "last"])
+
+
+def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str, Array]]:
+    """Return the variants in each interval, and the variables that describe the intervals."""
+    genes = read_bed(location)
+    contigs = as_text(read_variable(ds, "contig_id")).tolist()
+    numbers = genes["contig"].map({c: contig_number(c, contigs) for c in genes["contig"].unique()})
+    unknown = genes["contig"][numbers.isna()]
+    if len(unknown):
+        message = (
+            f"{len(unknown):,} of the {len(genes):,} intervals in {location.name} are on contigs "
+            f"that the dataset does not have: {preview(unknown.unique())}. It has {preview(contigs)}."
+        )
+        if len(unknown) == len(genes):
+            raise InputError(message)
+        warnings.warn(f"{message} They are left out.", GdcWarning, stacklevel=3)
+    genes, numbers = genes[numbers.notna()], numbers.dropna().to_numpy(np.int64)
+
+    # One sortable number for each place; variants need not be in order.
+    scale = 2**40
+    places = read_variable(ds, "variant_contig").astype(np.int64) * scale
+    places += read_variable(ds, "variant_position")
+    order = np.argsort(places, kind="stable")
+    first, last = (genes[end].to_numpy(np.int64) for end in ("first", "last"))
+    starts = np.searchsorted(places[order], numbers * scale + first, side="left")
+    stops = np.searchsorted(places[order], numbers * scale + last, side="right")
+    sets = [np.sort(order[start:stop]) for start, stop in zip(starts, stops, strict=True)]
+    spans = np.array([(own[0], own[-1] + 1) if len(own) else (0, 0) for own in sets])
+    return sets, {
+        "window_contig": numbers,
+        "window_name": genes["name"].to_numpy(object),
+        "window_start": spans[:, 0],
+        "window_stop": spans[:, 1],
+        "window_position_start": first,
+        "window_position_stop": last,
+    }

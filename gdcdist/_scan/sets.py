@@ -1,0 +1,170 @@
+"""The scan of sets of variants."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gdcdist._errors import InputError, suggest
+from gdcdist._io.selection import read_variable
+from gdcdist._io.storage import Location, PathLike, StorageOptions
+from gdcdist._io.view import digest
+from gdcdist._scan import settings
+from gdcdist._scan.genes import gene_sets
+from gdcdist._scan.graph import reduce_over_samples
+from gdcdist._scan.outputs import Outputs, merge_with_input
+from gdcdist._scan.set_tasks import SetJob, make_batches
+from gdcdist._scan.setup import set_up
+from gdcdist._typing import Array, Floats
+
+
+def gwas_gdc_sets(
+    ds: xr.Dataset,
+    *,
+    traits: Hashable | Sequence[Hashable],
+    covariates: Hashable | Sequence[Hashable] = (),
+    b: float | Sequence[float] = 3.0,
+    weights: Hashable | None = None,
+    genes: PathLike | None = None,
+    max_variants: int = 500,
+    dosage: Hashable | None = None,
+    call_genotype: Hashable = "call_genotype",
+    condition: str | Sequence[str] = (),
+    loco: Hashable | None = None,
+    inverse_normal: bool = False,
+    storage_options: StorageOptions = None,
+    merge: bool = True,
+) -> xr.Dataset:
+    """Test sets of variants jointly, lazily. At b = 4 this is SKAT with an exact p-value.
+
+    Sets may overlap and cross chunks. A missing call takes its variant's mean.
+
+    Parameters
+    ----------
+    ds
+        A dataset in sgkit's data model. Unless `genes` is given, its ``window_start`` and
+        ``window_stop``, as ``sgkit.window_by_position`` adds them, define the sets.
+    traits, covariates, b
+        As in `gwas_gdc`.
+    weights
+        What each variant's features are multiplied by: the name of a variable on ``variants``;
+        ``"beta"`` for the Beta(1, 25) density of the minor allele frequency among the trait's
+        samples; or None for equal weights.
+    genes
+        Path or URL of a BED file. Each interval is a set, and keeps its name as ``window_name``.
+    max_variants
+        Larger sets get a status and no p-value. Time and memory grow with the square of the size.
+    dosage, call_genotype, condition, loco, inverse_normal, merge
+        As in `gwas_gdc`.
+    storage_options
+        Passed to fsspec for `genes`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Dask-backed variables on ``(windows, traits)``, named ``window_gdc_`` followed by
+        ``p_value``, ``neg_log10_p``, ``statistic``, ``status`` and ``n``; and
+        ``window_gdc_n_variants``.
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> ds = gdcdist.simulate_cohort(30, 1000, maf=0.3, effects={12: (0.5, 1), 17: (0.5, 1)})
+    >>> ds = ds.assign(window_start=("windows", [0, 10, 20]), window_stop=("windows", [10, 20, 30]))
+    >>> p = gdcdist.gwas_gdc_sets(ds, traits="trait").window_gdc_p_value
+    >>> (p.values[:, 0] < 1e-6).tolist()
+    [False, True, False]
+    """
+    bs = settings.check_b(b).tolist()
+    max_variants = int(settings.check_range("max_variants", max_variants, 1, 10_000))
+    setup = set_up(
+        ds,
+        traits=traits,
+        covariates=covariates,
+        dosage=dosage,
+        call_genotype=call_genotype,
+        missing="mean",
+        condition=condition,
+        loco=loco,
+        inverse_normal=inverse_normal,
+    )
+    sets: Sequence[Array | range]
+    if genes is None:
+        sets, described = _windows(ds), {}
+    else:
+        sets, described = gene_sets(ds, Location(genes, storage_options))
+        ds = ds.drop_dims("windows", errors="ignore")
+    if loco is not None:
+        _check_one_contig_each(ds, sets)
+
+    batches = make_batches(sets, max_variants)
+    sizes = tuple(len(batch.variants) for batch in batches)
+    index = np.concatenate([batch.variants for batch in batches])
+    genotypes = setup.genotypes
+    if (genotypes.encoding.max_alleles or 2) > 2:
+        genotypes = genotypes.with_columns(ds, "variant_allele")
+    genotypes = genotypes.take(index, sizes)
+    columns = {"batch": np.repeat(np.arange(len(batches)), sizes)}
+    if (given := _weights(ds, weights)) is not None:
+        columns["weight"] = given[index]
+    lazy = {name: da.from_array(values, chunks=(sizes,)) for name, values in columns.items()}
+    genotypes = replace(genotypes, columns=genotypes.columns | lazy)
+
+    n_variants = np.array([len(own) for own in sets], np.int64)
+    members = [np.asarray(own, np.int64).ravel() for batch in batches for own in batch.members]
+    token = digest(setup.token, repr(bs), n_variants, np.concatenate(members))
+    job = SetJob(genotypes.encoding, setup.model, batches, bs)
+    tests = reduce_over_samples(genotypes, job, token)
+
+    b = bs if np.ndim(b) else bs[0]
+    chunks = tuple(len(batch.members) for batch in batches)
+    outputs = Outputs("windows", chunks, [*setup.trait_names], b)
+    outputs.add(tests, "statistic p_value neg_log10_p")
+    outputs.add(tests, "status", np.int8)
+    outputs.add(tests, "n", np.int32)
+    chosen = {"b": b, "weights": weights and str(weights), "max_variants": max_variants}
+    results = outputs.to_dataset(setup.provenance(**chosen))
+    described["window_gdc_n_variants"] = n_variants
+    results = results.assign({name: ("windows", values) for name, values in described.items()})
+    return merge_with_input(ds, results, outputs.prefix) if merge else results
+
+
+def _windows(ds: xr.Dataset) -> list[range]:
+    if "window_start" not in ds or "window_stop" not in ds or ds["window_start"].size == 0:
+        raise InputError(
+            "The dataset has no windows. Add window_start and window_stop, for instance with "
+            "sgkit.window_by_position, or give a BED file as genes=."
+        )
+    starts, stops = read_variable(ds, "window_start"), read_variable(ds, "window_stop")
+    for window in np.flatnonzero((starts < 0) | (stops < starts) | (stops > ds.sizes["variants"])):
+        raise InputError(
+            f"Window {window} runs from {starts[window]} to {stops[window]}, which is no range of "
+            f"the {ds.sizes['variants']:,} variants. Make windows after selecting variants."
+        )
+    return list(map(range, starts.tolist(), stops.tolist()))
+
+
+def _check_one_contig_each(ds: xr.Dataset, sets: Sequence[Array | range]) -> None:
+    contig = read_variable(ds, "variant_contig")
+    for window, members in enumerate(sets):
+        if len(members) and np.ptp(contig[members]) > 0:
+            raise InputError(f"Window {window} spans contigs, so no one prediction leaves it out.")
+
+
+def _weights(ds: xr.Dataset, name: Hashable | None) -> Floats | None:
+    """Return each variant's weight, or None if it follows from the allele frequency."""
+    if name is None:
+        return np.ones(ds.sizes["variants"])
+    known = [other for other in ds.variables if ds[other].dims == ("variants",)]
+    if not isinstance(name, str):
+        raise InputError('weights must be the name of a variable on variants, "beta" or None.')
+    if name not in known:
+        if name == "beta":
+            return None
+        raise InputError(f"No variable {name!r} on variants. {suggest(name, ['beta', *known])}")
+    values = read_variable(ds, name)
+    if values.dtype.kind not in "biuf" or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"The weights {name!r} must be finite numbers that are not negative.")
+    return values.astype(float)
