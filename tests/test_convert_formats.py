@@ -3,6 +3,8 @@
 import gzip
 
 import numpy as np
+import pandas as pd
+import pgenlib
 import pytest
 import xarray as xr
 import zarr
@@ -93,6 +95,42 @@ def test_same_calls_and_alleles(files, tmp_path, name):
     assert sorted(files.iterdir()) == before
 
 
+def test_same_p_values(files, tmp_path):
+    trait = np.random.default_rng(5).normal(size=len(IDS))
+    table = pd.DataFrame({"IID": IDS, "y": trait})
+    results = []
+    for name, dosage in [
+        *((name, None) for name in ("plain.bcf", "one.v1", "two", "last.bgen")),
+        ("first.bgen", "call_DS"),
+        ("last.bgen", "call_GP"),
+    ]:
+        store = tmp_path / f"{len(results)}.vcz"
+        convert(files / name, store, samples_chunk_size=20, **options_for(name))
+        ds = gdcdist.add_phenotypes(gdcdist.load_dataset(store), table)
+        result = gdcdist.gwas_gdc(ds, traits="y", dosage=dosage)
+        results.append(result[["variant_gdc_p_value", "variant_gdc_beta"]].to_dataarray().values)
+    assert np.isfinite(results).all()
+    for result in results[1:]:
+        assert_allclose(result, results[0], rtol=1e-9)
+
+
+def test_multiallelic_dosages_give_the_p_values_of_calls(tmp_path):
+    rng = np.random.default_rng(6)
+    records = []
+    for alts in ("C", "C,T", "C,T,G"):
+        codes = np.arange(1, alts.count(",") + 2)
+        calls = rng.integers(0, len(codes) + 1, (len(IDS), 2))
+        cells = [f"{a}/{b}:{','.join(map(str, 1 * (codes == a) + (codes == b)))}" for a, b in calls]
+        records.append(f"1 {len(alts)} . A {alts} GT:DS ./.:. {' '.join(cells[1:])}")
+    convert(write_vcf(tmp_path / "x.vcf", records, IDS), tmp_path / "x.vcz")
+    ds = gdcdist.load_dataset(tmp_path / "x.vcz").assign(y=("samples", rng.normal(size=len(IDS))))
+    calls, dosages = (
+        gdcdist.gwas_gdc(ds, traits="y", dosage=name).variant_gdc_p_value.values
+        for name in (None, "call_DS")
+    )
+    assert_allclose(dosages, calls, rtol=1e-9, equal_nan=False)
+
+
 def test_layout_is_that_of_bio2zarr(files, tmp_path):
     from bio2zarr import plink
 
@@ -176,9 +214,9 @@ def test_vcf_dosages_and_probabilities(tmp_path):
         "1 2 . A C GT 0/1 0/0 0/0",
         "X 3 . A C GT:DS:GP 1:0.75:0.25,0.75 0/1:1:0,1,0 ./.:.:0,0,0",
         "X 4 . A C DS:GP 0.25:0.75,0.25 1:0,1 0:1,0",
-        "X 5 . A C,T GT:DS 1/2:1,1 0/0:0,0 0/0:0,0",
+        "X 5 . A C,T,G,AA GT:DS 1/2:1,1,0,0 0/0:. 0/0:.",
     ]
-    with pytest.warns(GdcWarning, match="1 variants.*multiallelic"):
+    with pytest.warns(GdcWarning, match="1 variants.*more than 4 alleles"):
         store = converted(write_vcf(tmp_path / "x.vcf", records), tmp_path)
     absent = [NAN] * 3
     assert_array_equal(
@@ -187,6 +225,28 @@ def test_vcf_dosages_and_probabilities(tmp_path):
     assert_array_equal(store["call_GP"][0], [[0.25, 0.75, 0], absent, [0, 0, 1]])
     assert_array_equal(store["call_GP"][2], [[0.25, 0, 0.75], [0, 1, 0], absent])
     assert store["call_genotype"][4, 0].tolist() == [1, 2]
+
+
+def test_multiallelic_dosages_in_vcf(tmp_path):
+    records = ["1 1 . A C DS:GP 1:0,1,0 .:. 0:1,0,0"]
+    records += ["1 2 . A C,T DS:GP 1,0.5:0,0.5,0,0,0.5,0 .:. 0.25,0.75:0,0.25,0.75"]
+    store = converted(write_vcf(tmp_path / "x.vcf", records), tmp_path)
+    assert_array_equal(store["call_DS"][0], [[1, NAN], [NAN, NAN], [0, NAN]])
+    assert_array_equal(store["call_DS"][1], [[1, 0.5], [NAN, NAN], [0.5, 1.5]])
+    assert_array_equal(store["call_GP"][:, 2], [[1, 0, 0, *[NAN] * 3], [0, 0, 0.25, 0, 0, 0.75]])
+
+
+def test_multiallelic_calls_among_pgen_dosages(tmp_path):
+    with pgenlib.PgenWriter(
+        bytes(tmp_path / "x.pgen"), 3, variant_ct=2, allele_ct_limit=3, dosage_present=True
+    ) as writer:
+        writer.append_dosages(np.array([0.5, -9, 2]))
+        writer.append_alleles(np.array([1, 2, -9, -9, 2, 2], np.int32), allele_ct=3)
+    (tmp_path / "x.psam").write_text("#IID\na\nb\nc\n")
+    (tmp_path / "x.pvar").write_text("#CHROM POS ID REF ALT\n1 1 v A C\n1 2 w A C,T\n")
+    dosages = converted(tmp_path / "x", tmp_path)["call_DS"]
+    assert_array_equal(dosages[0], [[0.5, NAN], [NAN, NAN], [2, NAN]])
+    assert_array_equal(dosages[1], [[1, 1], [NAN, NAN], [0, 2]])
 
 
 def test_vcf_without_calls(tmp_path):
@@ -270,6 +330,8 @@ def test_multiallelic_bgen(tmp_path, ref_allele):
     store = converted(path, tmp_path, ref_allele=ref_allele)
     letters = store["variant_allele"][0].astype(object)[store["call_genotype"][0]]
     assert [sorted(call) for call in letters] == [["A", "G"], ["C", "C"]]
+    alts = store["variant_allele"][0, 1:].tolist()
+    assert store["call_DS"][0].tolist() == [[call.count(a) for a in alts] for call in ("AG", "CC")]
 
 
 def test_bgen_sample_files(tmp_path):

@@ -216,6 +216,7 @@ def test_sample_file(load):
         (COMMAS.replace("\n", ",\n").replace("1.5,40,Lugo,", "1,5,40,Lugo"), "line 3.*5 fields"),
         (COMMAS.replace("\n", "\n1,", 3), "line 2.*5 fields"),
         (COMMAS.replace("Köln", '"Köln'), "line 2.*quote"),
+        (CLEAN.encode() + "d\t1\t2\tKöln\n".encode("cp1252"), "line 5: the text is not utf-8"),
         (CLEAN.replace("age", "ggt"), "several columns named 'ggt'"),
         (CLEAN.partition("\n")[2], "no column of sample IDs.*--id-column"),
         (CLEAN.partition("\n")[0], "no rows"),

@@ -81,10 +81,16 @@ def test_line_of_a_late_fault_after_skipped_lines(tmp_path):
 
 
 def test_categories(column):
-    for words in (["A", "B", "1", "A"], ["<40", "40-60", ">60"], ["1A", "2B"]):
+    for words in (["A", "B", "1", "A"], ["<40", "40-60", ">60"], ["1A", "2B"], ["15.01.2020"]):
         assert column(words).tolist() == words
     assert column(["1", "2.0", "NA", "2"], categorical="y").tolist() == ["1", "2", "", "2"]
     assert column(["1.1", "1.10"], categorical="y").tolist() == ["1.1", "1.10"]
+
+
+@pytest.mark.parametrize("twin", ["LUGO", "Lugo.", "\uff2cugo"])
+def test_categories_that_look_alike(column, twin):
+    with pytest.warns(GdcWarning, match=f"'Lugo' and '{twin}'"):
+        assert column(["Lugo", twin]).tolist() == ["Lugo", twin]
 
 
 def test_decimal_mark_in_doubt(column):

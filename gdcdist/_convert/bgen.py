@@ -14,9 +14,10 @@ from gdcdist._convert.source import (
     DOSAGES,
     HAPLOID_PAD,
     MISSING,
-    MULTIALLELIC_DOSAGES,
+    MOST_DOSAGE_ALLELES,
     POLYPLOID,
     PROBABILITIES,
+    TOO_WIDE_FOR_DOSAGES,
     Findings,
     Samples,
     Source,
@@ -24,6 +25,7 @@ from gdcdist._convert.source import (
     damaged,
     import_reader,
     read_samples,
+    widest,
 )
 from gdcdist._errors import GdcWarning, InputError
 from gdcdist._typing import Array
@@ -37,6 +39,8 @@ _READER_ERRORS = (ValueError, RuntimeError, IndexError, OverflowError, MemoryErr
 def open_bgen(path: Path, sample_file: Path | None, ref_allele: str | None) -> Source:
     library = import_reader("bgen", "BGEN")
     try:
+        with library.BgenReader(str(path.absolute()), delay_parsing=True) as records:
+            alleles = widest(len(record.alleles) for record in records)
         reader = library.BgenReader(str(path.absolute()), delay_parsing=True)
     except _READER_ERRORS as error:
         raise damaged(path, error) from None
@@ -49,7 +53,7 @@ def open_bgen(path: Path, sample_file: Path | None, ref_allele: str | None) -> S
     findings = Findings()
     variants = _read_variants(reader, path, ref_allele == "last", findings)
     arrays = [CALLS, DOSAGES, PROBABILITIES]
-    return Source(path, samples, arrays, variants, reader.header.nvariants, findings)
+    return Source(path, samples, arrays, variants, reader.header.nvariants, findings, alleles)
 
 
 def _find_samples(reader: Any, path: Path, sample_file: Path | None) -> Samples:
@@ -109,8 +113,8 @@ def _read_variants(
     finally:
         reader.close()
     if CALLS not in findings.withdrawn:
-        # Every probability was 0 or 1, so the calls of multiallelic variants lose nothing.
-        del findings.remarks[MULTIALLELIC_DOSAGES]
+        # Every probability was 0 or 1, so the calls of the widest variants lose nothing.
+        del findings.remarks[TOO_WIDE_FOR_DOSAGES]
 
 
 def _decode(record: Any, ref_is_last: bool, findings: Findings) -> dict[str, Array]:
@@ -121,6 +125,10 @@ def _decode(record: Any, ref_is_last: bool, findings: Findings) -> dict[str, Arr
     # The genotypes in BGEN's order, which is also VCF's: 0/0, 0/1, 1/1, 0/2, ...
     pairs = np.column_stack(np.tril_indices(allele_count)[::-1]).astype(np.int16)
     probabilities = _as_diploid(found, ploidy, pairs, record.is_phased)
+    if ref_is_last:
+        # The last allele becomes the first, and each other one moves up.
+        low, high = np.sort((pairs - 1) % allele_count, axis=1).astype(int).T
+        probabilities = probabilities[:, high * (high + 1) // 2 + low]
     arrays = {}
     if CALLS not in findings.withdrawn:
         # Thresholding would throw information away unasked, so calls are kept only if exact.
@@ -128,16 +136,15 @@ def _decode(record: Any, ref_is_last: bool, findings: Findings) -> dict[str, Arr
         if (largest < _CERTAIN).any():
             findings.withdrawn.add(CALLS)
         else:
-            codes = np.sort((pairs + ref_is_last) % allele_count, axis=1)
-            arrays[CALLS] = codes[probabilities.argmax(axis=1)]
+            arrays[CALLS] = pairs[probabilities.argmax(axis=1)]
             arrays[CALLS][np.isnan(largest)] = MISSING
             arrays[CALLS][ploidy == 1, 1] = HAPLOID_PAD
-    if allele_count == 2:
-        ordered = probabilities[:, ::-1] if ref_is_last else probabilities
-        arrays[PROBABILITIES] = ordered
-        arrays[DOSAGES] = np.minimum(ordered[:, 1] + 2 * ordered[:, 2], 2)
-    elif allele_count > 2:
-        findings.remarks[MULTIALLELIC_DOSAGES] += 1
+    if allele_count > MOST_DOSAGE_ALLELES:
+        findings.remarks[TOO_WIDE_FOR_DOSAGES] += 1
+    elif allele_count > 1:
+        copies = (pairs[:, :, None] == np.arange(1, allele_count)).sum(axis=1, dtype=np.float32)
+        arrays[PROBABILITIES] = probabilities
+        arrays[DOSAGES] = np.minimum(probabilities @ copies, 2)
     return arrays
 
 

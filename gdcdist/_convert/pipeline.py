@@ -24,7 +24,7 @@ from gdcdist._convert.plink2 import open_plink2
 from gdcdist._convert.source import MOST_ALLELES, Source, Variant, with_unique_ids
 from gdcdist._convert.staging import staged_folder
 from gdcdist._convert.vcf import open_vcf
-from gdcdist._convert.writers import SIZES, CallWriter, SiteWriter
+from gdcdist._convert.writers import CallWriter, SiteWriter, call_sizes
 from gdcdist._errors import GdcWarning, InputError
 from gdcdist._version import __version__
 
@@ -59,12 +59,12 @@ def write_store(
     workers: int,
     progress: bool,
 ) -> None:
-    sample_count = len(source.samples.ids)
+    sizes = call_sizes(source)
     with staged_folder(target, source.path, overwrite) as store, ExitStack() as stack:
         stack.enter_context(closing(source.variants))
         sites = SiteWriter(store)
         writers = [
-            stack.enter_context(closing(CallWriter(store, name, sample_count, chunks)))
+            stack.enter_context(closing(CallWriter(store, name, sizes, chunks)))
             for name in source.arrays
         ]
         bar = tqdm(
@@ -74,15 +74,15 @@ def write_store(
             _write_variants(source, sites, writers, chunks[0], workers, bar)
         kept = _remove_unused(source, sites, writers)
         sites.widen_alleles()
-        sizes = {"variants": sites.count, "alleles": sites.allele_count, **SIZES}
-        sizes |= {"samples": sample_count, "contigs": len(sites.contigs)}
+        sizes.update(variants=sites.count, alleles=sites.allele_count, contigs=len(sites.contigs))
         arrays = [*sites.arrays, *_write_names(store, source, sites, chunks[1])]
         arrays += [array for writer in kept for array in writer.arrays]
         write_metadata(store, arrays, sizes, _ATTRIBUTES)
     for remark, variants in source.findings.remarks.items():
         warnings.warn(f"{variants:,} variants of {source.path} {remark}.", GdcWarning, stacklevel=3)
     names = ", ".join(writer.array.name for writer in kept)
-    logger.info(f"Wrote {sites.count:,} variants x {sample_count:,} samples ({names}) to {target}.")
+    shape = f"{sites.count:,} variants x {sizes['samples']:,} samples"
+    logger.info(f"Wrote {shape} ({names}) to {target}.")
 
 
 def _write_variants(
@@ -139,8 +139,7 @@ def _remove_unused(
         raise InputError(f"{source.path} has no variants.")
     if not kept:
         raise InputError(
-            f"{source.path} has no genotypes that can be tested: hard calls (GT), or dosages (DS) "
-            "or probabilities (GP) of biallelic variants."
+            f"{source.path} has no genotypes: hard calls (GT), dosages (DS) or probabilities (GP)."
         )
     for array in (array for writer in writers if writer not in kept for array in writer.arrays):
         array.remove()

@@ -12,14 +12,17 @@ from gdcdist._convert.source import (
     CALLS,
     DOSAGES,
     MISSING,
-    MULTIALLELIC_DOSAGES,
+    MOST_DOSAGE_ALLELES,
+    TOO_WIDE_FOR_DOSAGES,
     Findings,
     Source,
     Variant,
     damaged,
     import_reader,
     read_samples,
+    widest,
 )
+from gdcdist._typing import Array
 
 _PGEN_MISSING = -9
 
@@ -42,7 +45,9 @@ def open_plink2(pgen: Path) -> Source:
         raise damaged(pgen, f"it does not have as many variants as {pvar.name}")
     findings = Findings()
     variants = _read_variants(pgen, reader, sites, DOSAGES in arrays, findings)
-    return Source(pgen, samples, arrays, variants, reader.get_variant_ct(), findings)
+    count = reader.get_variant_ct()
+    alleles = widest(map(sites.get_allele_ct, range(count if DOSAGES in arrays else 0)))
+    return Source(pgen, samples, arrays, variants, count, findings, alleles)
 
 
 def _has_dosages(reader: Any, sites: Any) -> bool:
@@ -68,18 +73,27 @@ def _read_variants(
             variant = _describe(sites, index)
             reader.read_alleles(index, codes)
             variant.calls[CALLS] = np.maximum(codes, MISSING).reshape(-1, 2)
-            if with_dosages and len(variant.alleles) > 2:
-                findings.remarks[MULTIALLELIC_DOSAGES] += 1
+            if with_dosages and len(variant.alleles) > MOST_DOSAGE_ALLELES:
+                findings.remarks[TOO_WIDE_FOR_DOSAGES] += 1
+            elif with_dosages and len(variant.alleles) > 2:
+                variant.calls[DOSAGES] = _count_alts(variant.calls[CALLS], len(variant.alleles))
             elif with_dosages:
                 # PLINK 2 keeps haploid dosages on the scale from 0 to 2 already.
                 reader.read_dosages(index, dosages)
-                variant.calls[DOSAGES] = np.where(dosages == _PGEN_MISSING, np.nan, dosages)
+                dosages[dosages == _PGEN_MISSING] = np.nan
+                variant.calls[DOSAGES] = dosages[:, None]
             yield variant
     except RuntimeError as error:
         raise damaged(pgen, error) from None
     finally:
         reader.close()
         sites.close()
+
+
+def _count_alts(calls: Array, allele_count: int) -> Array:
+    """Return hard calls as dosages: the format has no others at multiallelic variants."""
+    counts = (calls[:, :, None] == np.arange(1, allele_count)).sum(axis=1)
+    return np.where(calls[:, :1] < 0, np.nan, counts)
 
 
 def _describe(sites: Any, index: int) -> Variant:

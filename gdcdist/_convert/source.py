@@ -3,7 +3,7 @@
 import importlib
 import warnings
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,15 +15,18 @@ CALLS, DOSAGES, PROBABILITIES = "call_genotype", "call_DS", "call_GP"
 MISSING, HAPLOID_PAD = -1, -2
 MOST_ALLELES = 128  # Calls are int8.
 
-MULTIALLELIC_DOSAGES = (
-    "are multiallelic, and their dosages and probabilities are stored as missing. To test those, "
-    "split the variants first, for instance with `bcftools norm -m-`"
+# Every variant is as wide as the widest, and probabilities grow with the square of this.
+MOST_DOSAGE_ALLELES = 4
+
+TOO_WIDE_FOR_DOSAGES = (
+    f"have more than {MOST_DOSAGE_ALLELES} alleles, and their dosages and probabilities are stored "
+    "as missing. To test those, split the variants first, for instance with `bcftools norm -m-`"
 )
 POLYPLOID = "have calls that are neither haploid nor diploid, which are stored as missing"
 
 
 class Variant(NamedTuple):
-    """One site. An array that is absent from `calls` is missing for every sample."""
+    """One site. `calls` are on (samples, values); an absent array is missing throughout."""
 
     contig: str
     position: int
@@ -56,6 +59,13 @@ class Source:
     variants: Generator[Variant, None, None]
     variant_count: int | None = None
     findings: Findings = field(default_factory=Findings)
+    # The most alleles of a variant with dosages or probabilities.
+    dosage_alleles: int = 2
+
+
+def widest(allele_counts: Iterable[int]) -> int:
+    """Return the most alleles that dosages need room for."""
+    return max({2, *(count for count in allele_counts if count <= MOST_DOSAGE_ALLELES)})
 
 
 def import_reader(package: str, format_name: str) -> Any:

@@ -1,7 +1,10 @@
-"""VCF and BCF files, through cyvcf2, in one pass from start to end so that no index is needed."""
+"""VCF and BCF files, through cyvcf2, read from start to end so that no index is needed."""
 
+import logging
 import os
+from collections import Counter
 from collections.abc import Generator
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +15,22 @@ from gdcdist._convert.source import (
     DOSAGES,
     HAPLOID_PAD,
     MISSING,
-    MULTIALLELIC_DOSAGES,
+    MOST_DOSAGE_ALLELES,
     POLYPLOID,
     PROBABILITIES,
+    TOO_WIDE_FOR_DOSAGES,
     Findings,
     Samples,
     Source,
     Variant,
     damaged,
     import_reader,
+    widest,
 )
 from gdcdist._errors import InputError
 from gdcdist._typing import Array
+
+logger = logging.getLogger("gdcdist")
 
 _FIELDS = {"DS": DOSAGES, "GP": PROBABILITIES}
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -49,7 +56,22 @@ def open_vcf(path: Path) -> Source:
     decoder = _Decoder(path, declared)
     arrays = [CALLS, *(array for name, array in _FIELDS.items() if name in declared)]
     samples = Samples(list(reader.samples))
-    return Source(path, samples, arrays, decoder.read(reader), findings=decoder.findings)
+    source = Source(path, samples, arrays, decoder.read(reader), findings=decoder.findings)
+    if len(arrays) > 1:
+        logger.info(f"Counting the variants and alleles of {path}.")
+        counts = _count_alleles(cyvcf2, path)
+        source.variant_count, source.dosage_alleles = counts.total(), widest(counts)
+    return source
+
+
+def _count_alleles(cyvcf2: Any, path: Path) -> Counter[int]:
+    """Count the records by their number of alleles, without parsing any sample."""
+    counts: Counter[int] = Counter()
+    # The second pass meets the same fault, and reports it with its place.
+    with suppress(Exception), closing(cyvcf2.VCF(str(path.absolute()), samples=[])) as reader:
+        for record in reader:
+            counts[1 + len(record.ALT)] += 1
+    return counts
 
 
 def _check_end(path: Path) -> None:
@@ -85,18 +107,20 @@ class _Decoder:
         present = record.FORMAT
         calls = {CALLS: self._calls(record, allele_count)} if "GT" in present else {}
         fields = [name for name in _FIELDS if name in present]
-        if fields and allele_count > 2:
-            self.findings.remarks[MULTIALLELIC_DOSAGES] += 1
-        if not fields or allele_count != 2:
+        if fields and allele_count > MOST_DOSAGE_ALLELES:
+            self.findings.remarks[TOO_WIDE_FOR_DOSAGES] += 1
+        if not fields or not 2 <= allele_count <= MOST_DOSAGE_ALLELES:
             return calls
         haploid: Array = np.array(False)
         if CALLS in calls:
             haploid = (calls[CALLS][:, 1] == HAPLOID_PAD) & (calls[CALLS][:, 0] >= 0)
         if "GP" in fields:
-            calls[PROBABILITIES], has_two = _three_probabilities(self._floats(record, "GP", 3))
-            haploid = haploid | has_two
+            values = self._floats(record, "GP", allele_count * (allele_count + 1) // 2)
+            haploid = haploid | _spread_haploid(values, allele_count)
+            values[~(values.sum(axis=1) > 0)] = np.nan  # All zeros is IMPUTE's missing value.
+            calls[PROBABILITIES] = values
         if "DS" in fields:
-            calls[DOSAGES] = self._dosages(self._floats(record, "DS", 1)[:, 0], haploid)
+            calls[DOSAGES] = self._dosages(self._floats(record, "DS", allele_count - 1), haploid)
         return calls
 
     def _calls(self, record: Any, allele_count: int) -> Array:
@@ -119,7 +143,7 @@ class _Decoder:
         if found.shape[1] > width:
             if name == "GP" and "GT" in record.FORMAT and record.ploidy > 2:
                 return np.full((len(found), width), np.nan, np.float32)
-            raise self._invalid(record, f"{name} has {found.shape[1]} values for one ALT allele")
+            raise self._invalid(record, f"{name} has {found.shape[1]} values, not {width}")
         # Missing values are signalling NaNs, or the most negative integers.
         absent = np.isnan(found) if found.dtype.kind == "f" else found < -(2**30)
         values = np.full((len(found), width), np.nan, np.float32)
@@ -133,17 +157,18 @@ class _Decoder:
         if remarks[_HAPLOID_ABOVE_ONE] or (dosages[haploid] > 1.01).any():
             remarks[_HAPLOID_ABOVE_ONE] += 1
             return dosages
-        return np.where(haploid, 2 * dosages, dosages)
+        return np.where(haploid[:, None], 2 * dosages, dosages)
 
     def _invalid(self, record: Any, reason: str) -> InputError:
         return InputError(f"{self._path}, {record.CHROM}:{record.POS}: {reason}. Correct the file.")
 
 
-def _three_probabilities(values: Array) -> tuple[Array, Array]:
-    """Spread a haploid sample's two probabilities over the homozygotes, and find such samples."""
-    # A diploid sample whose last value is lost has two as well, but they fall short of 1.
-    haploid = np.isnan(values[:, 2]) & (values[:, 0] + values[:, 1] > 0.98)
-    values[haploid, 2] = values[haploid, 1]
-    values[haploid, 1] = 0
-    values[~(values.sum(axis=1) > 0)] = np.nan  # Three zeros are IMPUTE's missing value.
-    return values, haploid
+def _spread_haploid(values: Array, allele_count: int) -> Array:
+    """Move the probabilities of haploid samples to the homozygotes, and return those samples."""
+    # A diploid sample whose last values are lost has as few, but they fall short of 1.
+    first = values[:, :allele_count]
+    haploid = np.isnan(values[:, allele_count]) & (first.sum(axis=1) > 0.98)
+    spread = np.zeros((haploid.sum(), values.shape[1]), values.dtype)
+    spread[:, [allele * (allele + 3) // 2 for allele in range(allele_count)]] = first[haploid]
+    values[haploid] = spread
+    return np.asarray(haploid)

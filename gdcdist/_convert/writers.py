@@ -9,33 +9,46 @@ from typing import IO
 import numpy as np
 
 from gdcdist._convert.arrays import ChunkedArray
-from gdcdist._convert.source import CALLS, DOSAGES, MISSING, PROBABILITIES, Variant
+from gdcdist._convert.source import CALLS, DOSAGES, MISSING, PROBABILITIES, Source, Variant
 from gdcdist._typing import Array
 
 # A row of chunks that is larger than this waits on disk.
 MOST_BUFFERED_BYTES = 1 << 27
-SIZES = {"ploidy": 2, "genotypes": 3}
 _LAYOUTS = {
-    CALLS: ("i1", ["ploidy"], MISSING),
-    DOSAGES: ("<f4", [], np.nan),
-    PROBABILITIES: ("<f4", ["genotypes"], np.nan),
+    CALLS: ("i1", "ploidy", MISSING),
+    DOSAGES: ("<f4", "alt_alleles", np.nan),
+    PROBABILITIES: ("<f4", "genotypes", np.nan),
 }
+
+
+def call_sizes(source: Source) -> dict[str, int]:
+    """Return the sizes of the dimensions that the arrays of calls have besides variants."""
+    alleles = source.dosage_alleles
+    return {
+        "samples": len(source.samples.ids),
+        "ploidy": 2,
+        "alt_alleles": alleles - 1,
+        "genotypes": alleles * (alleles + 1) // 2,
+    }
 
 
 class CallWriter:
     """Collects one row of chunks of an array on variants and samples."""
 
-    def __init__(self, store: Path, name: str, sample_count: int, chunks: tuple[int, int]) -> None:
-        dtype, extra, self._missing = _LAYOUTS[name]
-        dimensions = ["variants", "samples", *extra]
+    def __init__(
+        self, store: Path, name: str, sizes: dict[str, int], chunks: tuple[int, int]
+    ) -> None:
+        dtype, last, self._missing = _LAYOUTS[name]
+        extra = [last] if sizes[last] > 1 else []
+        dimensions, sample_count = ["variants", "samples", *extra], sizes["samples"]
         self.array = ChunkedArray(store, name, dimensions, dtype)
         self.mask = ChunkedArray(store, f"{name}_mask", dimensions, "?") if name == CALLS else None
         self.has_data = False
         self._height, self._rows = chunks[0], 0
         width = min(chunks[1], sample_count)
-        shape = (-(-sample_count // width), width, *(SIZES[dimension] for dimension in extra))
+        shape = (-(-sample_count // width), width, *(sizes[dimension] for dimension in extra))
         self._pieces = np.full(shape, self._missing, dtype)
-        self._row = self._pieces.reshape(-1, *shape[2:])[:sample_count]
+        self._row = self._pieces.reshape(-1, sizes[last])[:sample_count]
         fits = self._pieces.nbytes * self._height <= MOST_BUFFERED_BYTES
         # Beside the store, since the system's temporary folder is often small or in memory.
         self._buffer: IO[bytes] = io.BytesIO() if fits else TemporaryFile(dir=store)  # noqa: SIM115
@@ -45,8 +58,11 @@ class CallWriter:
         return [self.array] if self.mask is None else [self.array, self.mask]
 
     def append(self, values: Array | None) -> None:
-        self.has_data |= values is not None
-        self._row[...] = self._missing if values is None else values
+        width = 0 if values is None else values.shape[1]
+        self._row[:, width:] = self._missing
+        if values is not None:
+            self._row[:, :width] = values
+            self.has_data = True
         for column, piece in enumerate(self._pieces):
             self._buffer.seek((column * self._height + self._rows) * piece.nbytes)
             self._buffer.write(piece.data)

@@ -91,11 +91,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _detect_encoding(data: bytes, name: str) -> str:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        pass
-    else:
+    if _decodes(data, "utf-8"):
         return "utf-8"
     if b"\0" in data:
         return "latin-1"  # Not text at all, which the caller reports.
@@ -105,6 +101,8 @@ def _detect_encoding(data: bytes, name: str) -> str:
     lines = islice((line for line in io.BytesIO(data) if not line.isascii()), 200)
     cells = b" ".join(lines).translate(bytes.maketrans(b",;", b"  ")).split()
     words = list(dict.fromkeys(word for word in cells if not word.isascii()))
+    if 2 * sum(_decodes(word, "utf-8") for word in words) >= len(words):
+        return "utf-8"  # With stray bytes, whose line the caller reports.
     matches = from_bytes(b" ".join(words))
     plausible = [encoding for match in matches for encoding in match.could_be_from_charset]
     # A few accented letters fit many code pages, of which the Western one is the most common.

@@ -13,6 +13,7 @@ for (all of `table.names` by default), and refuses a name that the table lacks.
 """
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -138,6 +139,8 @@ def join_table(
         values = values[rows]
         values[absent] = "" if values.dtype == object else np.nan
         _check_name_is_free(ds, variable, values, table.source)
+        if values.dtype == object:
+            _report_similar_labels(values, name, table.source)
         variables[variable] = ("samples", values)
     if minus_nine == "auto":
         _report_minus_nines(minus_nines, table.source)
@@ -182,3 +185,17 @@ def _report_minus_nines(counts: dict[str, int], source: str) -> None:
             GdcWarning,
             stacklevel=4,
         )
+
+
+def _report_similar_labels(labels: Array, name: str, source: str) -> None:
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(labels.tolist()):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if spellings.setdefault(plain, label) != label:
+            warnings.warn(
+                f"Column {name!r} of {source} has the categories {spellings[plain]!r} and "
+                f"{label!r}, which are kept apart. If they are one, spell them alike.",
+                GdcWarning,
+                stacklevel=4,
+            )
+            return

@@ -25,7 +25,7 @@ _GROUPED = {
     ",": rf"^[-+]?[1-9]\d{{0,2}}([.{_SPACERS}]\d{{3}})+(,\d*)?$",
 }
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-_DECORATED = r"^[-+($€£]*\s*[\d.,]*\d(\s*[%)$€£]|\s+[^\s\d]+)?$"
+_DECORATED = r"^[-+($€£]*\s*\d*([.,]\d{3})*[.,]?\d+(\s*[%)$€£]|\s+[^\s\d]+)?$"
 _CENSORED = r"^[<>≤≥=~]+\s*[-+]?[\d.,]*\d"
 _PROBED = 200
 _DECIMAL_OPTION = "decimal='.' or decimal=',' (--decimal)"
