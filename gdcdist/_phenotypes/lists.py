@@ -35,9 +35,9 @@ def read_ids(location: Location, known: set[str] | None = None) -> list[str]:
             continue
         width = width or len(cells)
         if len(cells) != width or (known is None and width > 1):
-            shapes = "one ID" if known is None else "one ID, or every line FID and IID"
+            shapes = "one ID" if known is None else "one ID, or all FID and IID"
             raise InputError(
-                f"Line {line} of {location.name} has {preview(cells)}. Every line must have {shapes}."
+                f"Line {line} of {location.name} has {preview(cells)}. Each must have {shapes}."
             )
         if known is None or width == 1:
             ids.append(cells[0])

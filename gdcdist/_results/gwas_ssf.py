@@ -47,7 +47,7 @@ def write_gwas_ssf(
     metadata: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
-    progress: bool = False,
+    progress: bool = True,
 ) -> None:
     """Write one trait's results in the GWAS Catalog's format, GWAS-SSF 1.1.
 

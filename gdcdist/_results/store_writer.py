@@ -9,6 +9,7 @@ import re
 import time
 from collections.abc import Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,7 @@ class StoreWriter:
     def _chunks(self, wanted: Array, progress: bool) -> Iterator[tuple[int, Chunk]]:
         """Cut the blocks, whose sizes can vary, into the equal chunks that Zarr needs."""
         edges, size = self.blocks.edges.tolist(), self.chunk_size
-        spans = [range(a // size, -(-b // size)) for a, b in zip(edges, edges[1:], strict=False)]
+        spans = [range(a // size, -(-b // size)) for a, b in pairwise(edges)]
         needed = [block for block, span in enumerate(spans) if wanted[span].any()]
         pieces: list[Chunk] = []
         for block, values in zip(

@@ -70,15 +70,15 @@ class Destination:
         self._is_store = table_suffix(self.location, (".zarr", *TABLE_SUFFIXES)) == ".zarr"
         if self._is_store:
             check_replaceable(self.location)
-        elif info := self.location.info():
-            if info["type"] == "directory" or not overwrite:
-                raise InputError(
-                    f"{self.location.name} exists. Choose another path, or replace a file with "
-                    "overwrite=True (--overwrite)."
-                )
-        # A store is begun before any work is done, and a table is uploaded only at the end.
-        if not self._is_store:
-            self.location.probe()
+            return
+        info = self.location.info()
+        if info and (info["type"] == "directory" or not overwrite):
+            raise InputError(
+                f"{self.location.name} exists. Choose another path, or replace a file with "
+                "overwrite=True (--overwrite)."
+            )
+        # A store is begun before any work is done, but a table is uploaded only at the end.
+        self.location.probe()
 
     def write(
         self,

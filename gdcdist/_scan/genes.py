@@ -48,7 +48,7 @@ def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str
     if len(unknown):
         message = (
             f"{len(unknown):,} of the {len(genes):,} intervals in {location.name} are on contigs "
-            f"that the dataset does not have: {preview(unknown.unique())}. It has {preview(contigs)}."
+            f"that the dataset lacks: {preview(unknown.unique())}. It has {preview(contigs)}."
         )
         if len(unknown) == len(genes):
             raise InputError(message)

@@ -43,11 +43,11 @@ class Genotypes:
         return replace(self, data=pick(self.data), index=index, columns=columns)
 
     def with_columns(self, ds: xr.Dataset, *names: str) -> "Genotypes":
-        chunks = {0: self.data.chunks[0], 1: -1}
-        arrays = {name: da.asarray(ds[name].data) for name in names if name in ds}
+        chunks = {"variants": self.data.chunks[0]}
         columns = {
-            name: array.rechunk({axis: chunks[axis] for axis in range(array.ndim)})
-            for name, array in arrays.items()
+            name: ds.variables[name].chunk(dict.fromkeys(ds[name].dims, -1) | chunks).data
+            for name in names
+            if name in ds
         }
         return replace(self, columns=self.columns | columns)
 

@@ -41,6 +41,7 @@ _OUTPUTS = {
     "model_beta": ("models", "difference between the homozygotes under the model"),
     "model_standard_error": ("models", "standard error of that difference"),
 }
+_LABELLED = ("traits", "b", "models")
 _FLAGS = {"status": flag_attributes(Status), "bound": flag_attributes(Bound)}
 
 
@@ -94,14 +95,13 @@ def merge_with_input(ds: xr.Dataset, results: xr.Dataset, prefix: str) -> xr.Dat
             stacklevel=3,
         )
     ds = ds.drop_vars(replaced)
-    renames = {}
-    for dim in results.dims:
-        if dim in ds.data_vars or (dim in ds.coords and ds[dim].dims != (dim,)):
-            renames[dim] = f"input_{dim}"
-        elif not any(dim in variable.dims for variable in ds.data_vars.values()):
-            ds = ds.drop_vars(dim, errors="ignore")
-        elif ds.sizes[dim] != results.sizes[dim] or _labels_differ(ds, results, dim):
-            renames[dim] = f"input_{dim}"
+    in_use = {dim for variable in ds.data_vars.values() for dim in variable.dims}
+    ds = ds.drop_vars([dim for dim in _LABELLED if dim in ds.coords and dim not in in_use])
+    renames = {
+        dim: f"input_{dim}"
+        for dim in results.dims
+        if dim in ds.data_vars or (dim in in_use and _differs(ds, results, dim))
+    }
     if renames:
         warnings.warn(
             f"The results use {preview(renames)} as dimensions, so the input's are now called "
@@ -113,6 +113,7 @@ def merge_with_input(ds: xr.Dataset, results: xr.Dataset, prefix: str) -> xr.Dat
     return merged.assign_attrs(ds.attrs | results.attrs)
 
 
-def _labels_differ(ds: xr.Dataset, results: xr.Dataset, dim: Hashable) -> bool:
-    both_labelled = dim in ds.coords and dim in results.coords
-    return both_labelled and ds[dim].values.tolist() != results[dim].values.tolist()
+def _differs(ds: xr.Dataset, results: xr.Dataset, dim: Hashable) -> bool:
+    if dim in ds.coords and dim in results.coords:
+        return bool(ds[dim].values.tolist() != results[dim].values.tolist())
+    return ds.sizes[dim] != results.sizes[dim]

@@ -143,8 +143,8 @@ def warn_of_non_normal_traits(design: Design) -> None:
     scaled -= present * (scaled.sum(axis=1) / counts)[:, None]
     squares = scaled * scaled
     skew = np.einsum("ij,ij->i", squares, scaled) * np.sqrt(counts) / squares.sum(axis=1) ** 1.5
-    # The second term is four standard errors, which keeps small Gaussian samples quiet.
-    is_skewed = ~is_binary & (abs(skew) > np.maximum(_STRONG_SKEW, 4 * np.sqrt(6 / counts)))
+    # The second term is six standard errors, which keeps small Gaussian samples quiet.
+    is_skewed = ~is_binary & (abs(skew) > np.maximum(_STRONG_SKEW, 6 * np.sqrt(6 / counts)))
     advice = {
         "has only two values": (is_binary, "use a logistic model, as in regenie or SAIGE"),
         "is strongly skewed": (is_skewed, "use inverse_normal=True (--inverse-normal)"),
