@@ -16,7 +16,7 @@ from gdcdist._convert.formats import detect_format
 
 
 def write_plink(prefix, variants, samples, byte=None):
-    """Return the codes of the first sample in each byte."""
+    """Write a file set, and return the code of the first sample in each byte."""
     shape = (variants, samples // 4)
     packed = (
         np.random.default_rng(4).integers(0, 256, shape) if byte is None else np.full(shape, byte)
@@ -50,16 +50,17 @@ def test_default_chunks_and_codec_with_every_chunk_written(tmp_path):
 
 
 def test_wide_rows_wait_on_disk(tmp_path, monkeypatch):
-    codes = write_plink(tmp_path / "x", 5000, 4000, byte=np.arange(5000)[:, None] % 256)
-    convert(tmp_path / "x", tmp_path / "imports.vcz", variants_chunk_size=5000)
+    write_plink(tmp_path / "x", 1, 4)
+    convert(tmp_path / "x", tmp_path / "first.vcz")  # So that imports do not count below.
+    codes = write_plink(tmp_path / "x", 1200, 12_000, byte=np.add.outer(range(1200), range(3000)))
     monkeypatch.setattr(writers, "MOST_BUFFERED_BYTES", 1000)
     monkeypatch.setattr("gdcdist._convert.plink1._BYTES_PER_READ", 10_000)
     tracemalloc.start()
-    chunks = {"variants_chunk_size": 3000, "samples_chunk_size": 300}
+    chunks = {"variants_chunk_size": 1000, "samples_chunk_size": 700}
     convert(tmp_path / "x", tmp_path / "x.vcz", workers=1, **chunks)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 3000 * 4000 * 2 / 2
+    assert peak < 1000 * 12_000 * 2 / 2  # Half a row of chunks.
     calls = zarr.open_group(tmp_path / "x.vcz", mode="r")["call_genotype"][:]
     assert_array_equal(calls[:, ::4].sum(axis=2), np.array([2, -2, 1, 0])[codes])
 

@@ -25,10 +25,11 @@ class ChunkedArray:
         self._folder = store / name
         self._folder.mkdir()
         self._filter = VLenUTF8() if self.dtype == object else None
-        shuffle = Blosc.BITSHUFFLE if self.dtype.itemsize == 1 else Blosc.SHUFFLE
+        level, shuffle = 7, Blosc.BITSHUFFLE if self.dtype.itemsize == 1 else Blosc.SHUFFLE
         if self.dtype.kind == "f":
-            shuffle = Blosc.NOSHUFFLE  # Dosages take few distinct values, which shuffling hides.
-        self._compressor = Blosc(cname="zstd", clevel=7, shuffle=shuffle)
+            # Dosages take few distinct values, which shuffling hides, and are slow to pack hard.
+            level, shuffle = 3, Blosc.NOSHUFFLE
+        self._compressor = Blosc(cname="zstd", clevel=level, shuffle=shuffle)
 
     def write(self, index: tuple[int, ...], values: Array) -> None:
         self.chunks = values.shape

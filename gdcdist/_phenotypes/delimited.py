@@ -77,9 +77,7 @@ def read_delimited(data: bytes, source: str, id_column: str | None) -> Cells:
             f"{source} holds no table: it needs a header, a column of sample IDs and a column of "
             "values, separated by tabs, spaces, commas or semicolons."
         )
-    header, separator, names = max(
-        found, key=lambda f: (f[0].has_id, f[0].fit > 0.5, len(f[2]) > 1)
-    )
+    header, separator, names = max(found, key=lambda f: (len(f[2]) > 1, f[0][:3]))
     return _read_body(_Body(source, data, separator, names, header.row + 1))
 
 
@@ -107,6 +105,8 @@ def _first_lines(data: bytes) -> list[str]:
 def _split(line: str, separator: str) -> Row:
     if separator == " ":
         line = " ".join(line.split())
+        if line.startswith("# "):  # As NumPy writes a header; the mark is not a column.
+            line = f"##{line[2:]}"
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:

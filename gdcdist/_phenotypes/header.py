@@ -15,7 +15,6 @@ _ID_NAMES = (
     {"sampleid", "eid", "feid", "participanteid", "participantid", "subjectid", "individualid"},
     {"id", "id1", "sample"},
 )
-_ANY_ID_NAME = set().union(*_ID_NAMES)
 _FAMILY_NAMES = ("fid", "familyid", "id1")
 ID_OPTION = "id_column= (--id-column)"
 
@@ -23,8 +22,10 @@ ID_OPTION = "id_column= (--id-column)"
 class Header(NamedTuple):
     """A row that may be the header. The better of two compares greater."""
 
-    fit: float
     has_id: bool
+    fits_below: bool
+    is_not_prose: bool
+    id_preference: int
     row: int
 
 
@@ -35,7 +36,7 @@ def clean(name: object) -> str:
 
 def fold(name: str) -> str:
     """Return a name without case or punctuation."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    return "".join(filter(str.isalnum, name.casefold()))
 
 
 def used_width(row: Row) -> int:
@@ -52,27 +53,26 @@ def is_comment(row: Row) -> bool:
 
 def find_header(rows: Sequence[Row], id_column: str | None) -> Header | None:
     """Find the header among the first rows: it names an ID column and fits the rows below."""
-    wanted = _ANY_ID_NAME if id_column is None else {fold(clean(id_column))}
+    groups = _ID_NAMES if id_column is None else ({fold(clean(id_column))},)
     widths = [used_width(row) for row in rows]
     body = [i for i, row in enumerate(rows) if widths[i] and not is_comment(row)]
 
-    def fit(index: int) -> float:
-        below = [i for i in body if i > index]
-        fitting = sum(widths[i] <= widths[index] <= len(rows[i]) for i in below)
-        return fitting / len(below) if below else 0.0
+    def judge(index: int) -> Header:
+        row = rows[index]
+        names = {fold(cell) for cell in row if cell.strip()}
+        rank = next((i for i, group in enumerate(groups) if names & group), len(groups))
+        fits = [widths[i] <= widths[index] <= len(rows[i]) for i in body if i > index]
+        is_prose = re.match(r"\s*#[\s#]", row[0]) is not None  # Unlike "#IID".
+        return Header(rank < len(groups), 2 * sum(fits) > len(fits), not is_prose, -rank, index)
 
-    wide = [i for i, width in enumerate(widths) if width > 1]
-    named = [i for i in wide if any(c.strip() and fold(c) in wanted for c in rows[i][:200])]
-    # The last comment can be the header, as "#IID" is; the others only describe it.
-    named = [i for i in named if not is_comment(rows[i]) or i == named[-1]] or named
-    if not wide:  # Only a list of samples, as a .psam file can be.
-        named = [i for i, row in enumerate(rows) if widths[i] and fold(row[0]) in wanted]
-        return Header(0.0, False, named[0]) if named else None
-    for candidates, has_id in ((named, True), (wide, False)):
-        if candidates:
-            row = next((i for i in candidates if fit(i) > 0.5), candidates[0])
-            return Header(fit(row), has_id, row)
-    return None
+    # A single column is a table only where there is nothing wider, as a .psam file can be.
+    narrowest = min(2, max(widths, default=0)) or 1
+    found = [judge(index) for index, width in enumerate(widths) if width >= narrowest]
+    # Of equals, take the last comment but the first row: others describe it, or are data.
+    best = max(
+        found, key=lambda h: (h[:-1], h.row if is_comment(rows[h.row]) else -h.row), default=None
+    )
+    return best if best is not None and (best.has_id or narrowest > 1) else None
 
 
 def find_id_column(names: Sequence[str], id_column: str | None, source: str) -> str | None:

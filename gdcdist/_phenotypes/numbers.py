@@ -55,10 +55,10 @@ def parse_numbers(
     column: Column, decimal: str | None, table_has_commas: Callable[[], bool]
 ) -> Floats | None:
     """Return the numbers in a column of text, or None if it holds words."""
-    if decimal == "." or (decimal is None and not table_has_commas()):
-        with suppress(pa.ArrowInvalid):
-            _cast(_without(column[:_PROBED], MISSING))  # Failing is slow, so fail early.
-            return _cast(_without(column, MISSING))
+    mark = decimal or ("," if table_has_commas() else ".")
+    with suppress(pa.ArrowInvalid):
+        _parse_plain(column[:_PROBED], mark)  # Failing is slow, so fail early.
+        return _parse_plain(column, mark)
     encoded = pc.dictionary_encode(column)
     if isinstance(encoded, pa.ChunkedArray):
         encoded = encoded.combine_chunks()
@@ -70,6 +70,15 @@ def parse_numbers(
     except BadCellError as error:
         raise BadCellError(int(np.argmax(rows == error.row)), error.reason) from None
     return None if numbers is None else numbers[rows]
+
+
+def _parse_plain(cells: Column, mark: str) -> Floats:
+    """The quick case: only numbers and the usual codes. Anything else raises ArrowInvalid."""
+    cells = _without(cells, MISSING)
+    if mark == ",":
+        # A point could separate thousands, so it must fail here.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return _cast(cells)
 
 
 def _parse_distinct(
