@@ -103,7 +103,7 @@ def gdc_test(
 
 def _columns(name: str, values: ArrayLike) -> Floats:
     try:
-        array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        array: Floats = np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers: {error}.") from None
     if array.ndim not in (1, 2):

@@ -1,8 +1,12 @@
 import importlib.util
+import os
 
 import pytest
 
-from tests import real_data
+from tests import real_data, s3_server
+
+# No test, or process that one starts, may find real credentials or ask a metadata service.
+os.environ.update(s3_server.ENVIRONMENT)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -63,9 +63,13 @@ def test_genotype_probabilities_equal_the_reference(n_alleles, missing):
     rng = np.random.default_rng(4)
     probabilities = with_gaps(rng, rng.dirichlet([0.3] * (3 * n_alleles - 3), (2, 70)))
     ds = cohort(4, n_variants=2).drop_vars(["call_genotype", "variant_allele"])
+    ds["variant_allele"] = (("variants", "alleles"), [list("ACG")[:n_alleles]] * 2)
     ds["call_GP"] = ((*CALLS, "genotypes"), probabilities)
     sites = [reference.probability_site(row, n_alleles) for row in probabilities]
     assert_scan_matches(ds.chunk(samples=40), sites, 3, missing)
+    if n_alleles > 2:
+        with pytest.raises(InputError, match="needs variant_allele"):
+            scan(ds.drop_vars("variant_allele"))
 
 
 def test_haploid_and_all_zero_probabilities_equal_such_calls():

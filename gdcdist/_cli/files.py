@@ -23,7 +23,7 @@ _trait = click.option("--trait", metavar="NAME", help="Needed if the results hol
 )
 @click.option("--variants-chunk-size", type=click.IntRange(1), help="[default: 1000]")
 @click.option("--samples-chunk-size", type=click.IntRange(1), help="[default: 10000]")
-@click.option("--workers", type=click.IntRange(1), help="Processes to use.")
+@click.option("--workers", type=click.IntRange(1), help="Threads to use.")
 @options.overwrite
 @options.no_progress
 def convert(source: str, store: str, no_progress: bool, **settings: Any) -> None:

@@ -20,7 +20,12 @@ def split_names(ctx: click.Context, option: click.Parameter, values: tuple[str, 
 def split_numbers(
     ctx: click.Context, option: click.Parameter, values: tuple[str, ...]
 ) -> list[float]:
-    return [click.FLOAT.convert(item, option, ctx) for item in split_names(ctx, option, values)]
+    try:
+        return [float(item) for item in split_names(ctx, option, values)]
+    except ValueError:
+        raise click.BadParameter(
+            f"{','.join(values)!r} is not a number or a list of them."
+        ) from None
 
 
 def parse_pairs(

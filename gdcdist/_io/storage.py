@@ -25,6 +25,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 OVERLAP = 12
+_BYTES_AHEAD = 32 * 2**20
 ATTEMPTS = 8
 FIRST_DELAY = 0.1
 _PERMANENT = (PermissionError, IsADirectoryError, ValueError, TypeError, NotImplementedError)
@@ -64,19 +65,29 @@ class Location:
         """Return the object's bytes, or None only if the store says that it does not exist."""
         return self._unless_absent("read", key, self._fs.cat_file)
 
-    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+    def read_many(self, keys: Iterable[str], expected_size: int = 1) -> Iterator[bytes | None]:
         """Read objects in order. Remote requests run ahead, so that their latencies overlap."""
-        return self.overlapped(self.read, keys)
+        largest = max(expected_size, 1)
+
+        def window() -> int:
+            return min(max(_BYTES_AHEAD // largest, 2), OVERLAP)
+
+        for data in self.overlapped(self.read, keys, window):
+            largest = max(largest, len(data or b""))
+            yield data
 
     def overlapped(
-        self, request: Callable[[Item], Result], items: Iterable[Item]
+        self,
+        request: Callable[[Item], Result],
+        items: Iterable[Item],
+        window: int | Callable[[], int] = OVERLAP,
     ) -> Iterator[Result]:
         """Map a function that makes requests to this location over items, in order."""
         if self.is_local:
             yield from map(request, items)
             return
         with ThreadPoolExecutor(OVERLAP) as pool:
-            yield from in_order((pool.submit(request, item) for item in items), OVERLAP)
+            yield from in_order((pool.submit(request, item) for item in items), window)
 
     def info(self, key: str = "") -> dict[str, Any] | None:
         """Return fsspec's description of an object or folder, or None if it does not exist."""

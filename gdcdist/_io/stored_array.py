@@ -1,6 +1,7 @@
 """One array of a Zarr store, read chunk by chunk."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -53,7 +54,12 @@ class StoredArray:
         """Fetch and decode chunks in order; yield None for an absent one."""
         keys = [self.key(chunk) for chunk in chunks]
         absent = []
-        for key, data in zip(keys, self.location.read_many(keys), strict=True):
+        # A guess: calls compress about tenfold, and dosages hardly at all.
+        size = math.prod(self.format.chunks) * self.format.dtype.itemsize
+        fetched = self.location.read_many(
+            keys, size // 10 if self.format.dtype == np.int8 else size
+        )
+        for key, data in zip(keys, fetched, strict=True):
             if data is None:
                 absent.append(key)
             if absent and (self.absent_chunks == "error" or key == keys[-1]):

@@ -101,7 +101,8 @@ def _on_cluster(
 ) -> Iterator[list[Array]]:
     from distributed import Future
 
-    run, sent = uuid.uuid4().hex, {}
+    run = uuid.uuid4().hex
+    sent: dict[Any, Any] = {}
 
     def send_once(key: Any, value: Any) -> Any:
         if isinstance(value, Future):

@@ -134,14 +134,14 @@ def choose(results: xr.Dataset, trait: str | None, b: float | None) -> tuple[xr.
 def require_one_trait(layout: Layout) -> None:
     if len(layout.traits) > 1:
         raise InputError(
-            f"The results hold {len(layout.traits):,} traits. Choose one with trait=. "
+            f"The results hold {len(layout.traits):,} traits. Choose one with trait= (--trait). "
             + suggest("", layout.traits)
         )
 
 
 def require_one_b(layout: Layout) -> None:
     if len(layout.b) > 1:
-        raise InputError(f"The results hold b = {_listed(layout)}. Choose one with b=.")
+        raise InputError(f"The results hold b = {_listed(layout)}. Choose one with b= (-b).")
 
 
 def require_variants(layout: Layout, function: str) -> None:

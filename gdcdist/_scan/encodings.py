@@ -37,7 +37,8 @@ class Sites:
     def n_alleles(self, most: int) -> Array:
         if "variant_allele" not in self.columns:
             return np.full(len(self), most)
-        return np.clip((as_text(self.columns["variant_allele"]) != "").sum(axis=1), 2, most)
+        listed = (as_text(self.columns["variant_allele"]) != "").sum(axis=1)
+        return np.asarray(np.clip(listed, 2, most))
 
     def describe(self, row: int) -> str:
         name, place = "", f"index {self.columns['index'][row]}"
@@ -97,8 +98,7 @@ class Dosages:
 
     def features(self, chunk: Array, sites: Sites, n_alleles: int, rows: Array) -> Floats:
         values = chunk[rows]
-        is_unlisted = n_alleles > 2 and "variant_allele" not in sites.columns
-        if is_unlisted and self.layout is not Layout.GENOTYPES:
+        if n_alleles > 2 and "variant_allele" not in sites.columns:
             # With no list of alleles to go by, NaN after the first value is padding.
             values[..., 1:] = np.nan_to_num(values[..., 1:], posinf=np.inf, neginf=-np.inf)
         with self._naming_the_variant(sites, rows):

@@ -18,7 +18,7 @@ _HEADINGS = ("track", "browser", "chr", "chrom", "chromosome", "contig")
 
 def read_bed(location: Location) -> pd.DataFrame:
     """Return each interval's contig, name and first and last position, counted from 1."""
-    intervals = []
+    intervals: list[tuple[str, str, int, int]] = []
     for line, cells in numbered_rows(location):
         if not intervals and cells[0].lower() in _HEADINGS:
             continue

@@ -75,6 +75,11 @@ def find_genotypes(ds: xr.Dataset, dosage: Hashable | None, call_genotype: Hasha
     if isinstance(encoding, Dosages):
         genotypes = genotypes.with_columns(ds, "variant_id", "variant_position")
         if encoding.max_alleles > 2:
+            if encoding.layout is Layout.GENOTYPES and "variant_allele" not in ds:
+                raise InputError(
+                    f"{name} has room for several ALT alleles, so it needs variant_allele: three "
+                    "probabilities could be a diploid's of two alleles or a haploid's of three."
+                )
             genotypes = genotypes.with_columns(ds, "variant_allele")
     return genotypes
 

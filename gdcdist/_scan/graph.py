@@ -5,19 +5,22 @@ Between the genotypes and the outputs, a block is one Python object for a run of
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.core import flatten
+from dask.delayed import delayed
 
 from gdcdist._concurrency import single_threaded_blas
 from gdcdist._io.view import View, digest, view_of
 from gdcdist._scan.encodings import Sites
-from gdcdist._scan.genotypes import Genotypes
 from gdcdist._scan.tasks import VariantJob, can_stream
 from gdcdist._typing import Array
+
+if TYPE_CHECKING:
+    # Workers import this module, and have no use for xarray and pandas.
+    from gdcdist._scan.genotypes import Genotypes
 
 # Keys with this prefix hold data that all tasks share.
 SHARED = "gdc-shared-"
@@ -29,7 +32,7 @@ class Job(Protocol):
     def finish(self, chunks: list[Any], sites: Sites) -> Any: ...
 
 
-def reduce_over_samples(genotypes: Genotypes, job: Job, token: str) -> da.Array:
+def reduce_over_samples(genotypes: "Genotypes", job: Job, token: str) -> da.Array:
     """Sum each chunk, add the sums along samples, and finish each block of variants."""
     data = genotypes.data
     token = digest(token, data.name, *(array.name for array in genotypes.columns.values()))
@@ -98,10 +101,10 @@ class _Extract:
 
 
 def _shared(value: object, token: str) -> Any:
-    return dask.delayed(value, name=SHARED + token, traverse=False)
+    return delayed(value, name=SHARED + token, traverse=False)
 
 
-def _sites(genotypes: Genotypes, token: str) -> da.Array:
+def _sites(genotypes: "Genotypes", token: str) -> da.Array:
     chunks = genotypes.data.chunks[0]
     if genotypes.index is None:
         index = da.arange(sum(chunks), chunks=(chunks,))

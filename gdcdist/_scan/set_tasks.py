@@ -49,7 +49,8 @@ def make_batches(sets: Sequence[Array | range], max_variants: int) -> list[Batch
 
 
 def _batch(sets: list[Array | Status]) -> Batch:
-    variants = np.unique(np.concatenate([s for s in sets if not isinstance(s, Status)] or [[0]]))
+    tested = [own for own in sets if not isinstance(own, Status)]
+    variants = np.unique(np.concatenate(tested)) if tested else np.zeros(1, int)
     return Batch(
         variants, [s if isinstance(s, Status) else np.searchsorted(variants, s) for s in sets]
     )
@@ -113,7 +114,7 @@ class SetJob:
         return tests | block.p_values(tests)
 
     def _members(self, sites: Sites) -> list[Array | Status]:
-        return self.batches[sites.columns["batch"][0]].members
+        return self.batches[int(sites.columns["batch"][0])].members
 
     def _sum_tile(self, tile: Array, sites: Sites, first_sample: int) -> BatchSums:
         n_alleles = self.encoding.n_alleles(sites)

@@ -91,8 +91,9 @@ def gwas_gdc_sets(
         inverse_normal=inverse_normal,
     )
     sets: Sequence[Array | range]
+    described: dict[str, Array] = {}
     if genes is None:
-        sets, described = _windows(ds), {}
+        sets = _windows(ds)
     else:
         sets, described = gene_sets(ds, Location(genes, storage_options))
         ds = ds.drop_dims("windows", errors="ignore")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import compute
 
 from gdcdist._concurrency import single_threaded_blas
 from gdcdist._errors import GdcWarning, InputError, preview
@@ -86,14 +87,12 @@ def set_up(
 
 def _features_of(ds: xr.Dataset, genotypes: Genotypes, names: Sequence[str]) -> Floats:
     """Read the named variants' features, on (samples, features)."""
-    import dask
-
     index = np.unique(find_variant(ds, names))
     chosen = genotypes.with_columns(ds, "variant_allele").take(index, (len(index),))
-    values, columns = dask.compute(chosen.data, chosen.columns)
+    values, columns = compute(chosen.data, chosen.columns)
     values, sites = np.atleast_3d(values), Sites({"index": index, **columns})
     encoding = genotypes.encoding
-    for row in np.flatnonzero(encoding.invalid(values, sites)):
+    for row in np.flatnonzero(encoding.invalid(values, sites)).tolist():
         raise InputError(f"Cannot condition on {sites.describe(row)}: it has invalid calls.")
     features = [
         encoding.features(values, sites, count, np.array([row]))[0]

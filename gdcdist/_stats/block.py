@@ -1,6 +1,7 @@
 """The stages that take a block of sites from projections to named arrays."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -106,6 +107,10 @@ def assemble(projections: Sequence[Projection], compute: Callable[[Projection], 
             values[:] = first
             continue
         for projection, part in zip(projections, parts, strict=True):
-            where = (projection.rows[:, None], projection.traits, *map(slice, part[name].shape[2:]))
+            where: Any = (
+                projection.rows[:, None],
+                projection.traits,
+                *map(slice, part[name].shape[2:]),
+            )
             values[where] = part[name]
     return arrays

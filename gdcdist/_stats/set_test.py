@@ -58,13 +58,13 @@ class VariantSet:
         kept, source, factor = np.r_[0, features], np.r_[0, indicators], np.r_[0, means]
 
         def imputed(values: Floats) -> Floats:
-            return values[:, kept] + factor[:, None] * values[:, source]
+            return np.asarray(values[:, kept] + factor[:, None] * values[:, source])
 
         panels = list(sums.panels)
-        for index in {group.panel, group.lacking_panel} - {None}:
-            gram, cross, dropped = panels[index or 0]
+        for index in (at for at in (group.panel, group.lacking_panel) if at is not None):
+            gram, cross, dropped = panels[index]
             gram = imputed(imputed(gram).swapaxes(1, 2))
-            panels[index or 0] = PanelSums(gram, imputed(cross), dropped)
+            panels[index] = PanelSums(gram, imputed(cross), dropped)
         imputed_sums = Sums(sums.rows, sums.origin[:, : len(features)], panels)
         projection = project_group(imputed_sums, model, group, 0, self.offset)
         weights = self._beta_weights(means) if self.weights is None else self.weights

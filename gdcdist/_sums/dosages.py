@@ -2,6 +2,7 @@
 
 from enum import Enum
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def _from_dosages(alt: Array, features: Floats) -> int:
             values = alt[site, allele]
             count, het = features[site, first + 2 * allele], features[site, first + 2 * allele + 1]
             for i in range(n_samples):
-                value = np.float64(values[i])
+                value: Any = np.float64(values[i])
                 n_bad += (value < -ROUNDING) | (value > 2 + ROUNDING)
                 value = 0.0 if value < 0 else value
                 value = 2.0 if value > 2 else value

@@ -1,0 +1,174 @@
+"""The command line."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import gdcdist
+from gdcdist._cli import main
+from tests.cohorts import assert_same, cohort, save, scan, shorten
+
+SCAN = ("scan", "cohort.vcz", "--pheno", "traits.tsv")
+USUAL = (*SCAN, "--traits", "y", "--covar", "covariates.csv")
+
+
+def run(*arguments, fails=False):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert (result.exit_code != 0) == fails, result.output
+    return result
+
+
+@pytest.fixture
+def ds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ds = cohort(1, missing=0.05, frequency=(0.3, 0.7))
+    ds.call_genotype[3] = 0
+    ds["call_DS"] = (("variants", "samples"), np.random.default_rng(0).uniform(0, 2, (12, 70)))
+    save(ds.drop_vars(["y", "z"]), "cohort.vcz")
+    traits = pd.DataFrame({"IID": ds.sample_id, "y": ds.y, "b": ds.y**3, "site": np.arange(70) % 3})
+    traits.assign(note="<5")[::-1].to_csv("traits.tsv", sep="\t", index=False)
+    pd.DataFrame({"eid": ds.sample_id, "u": ds.z[:, 0], "v": ds.z[:, 1]}).to_csv(
+        "covariates.csv", index=False
+    )
+    return ds
+
+
+def written(path="r.zarr"):
+    return shorten(gdcdist.load_results(path)).compute()
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        (
+            "-b 1,2 -b 4 --combine --missing drop",
+            {"b": [1, 2, 4], "combine": True, "missing": "drop"},
+        ),
+        ("--dosage", {"dosage": "call_DS"}),
+        ("--models recessive,0.3", {"models": ["recessive", 0.3]}),
+        ("--method screen --screen-above 0.5", {"method": "screen", "screen_above": 0.5}),
+        ("--condition rs1 --inverse-normal", {"condition": "rs1", "inverse_normal": True}),
+        ("--mac 50 --min-call-rate 0.93", {"min_allele_count": 50, "min_call_rate": 0.93}),
+        ("--workers 2", {}),
+    ],
+)
+def test_scan_equals_the_library(ds, flags, options):
+    run(*USUAL, *flags.split(), "--out", "r.zarr")
+    assert_same(written(), scan(ds, **options))
+
+
+def test_scan_reports_and_its_results_plot_and_export(ds):
+    result = run(*SCAN, "--traits", "y,b", "-b", "3,4", "--out", "r.zarr")
+    for expected in ("70 samples matched", "100%", "Warning: The trait 'b' is strongly skewed"):
+        assert expected in result.stderr
+    for expected in ("inflation", "monomorphic", "Top hits", "rs0"):
+        assert expected in result.stdout
+    run("export", "r.zarr", "--out", "r.parquet")
+    table = pd.read_parquet("r.parquet")
+    assert list(table.columns[:7]) == ["contig", "position", "id", "ref", "alt", "trait", "b"]
+    np.testing.assert_array_equal(table["p_value"], written().p_value.values.ravel())
+    assert "--trait" in run("plot", "r.zarr", "--out", "f.png", fails=True).stderr
+    run("plot", "r.parquet", "--trait", "y", "--out", "f.png")
+    assert Path("f.png").read_bytes().startswith(b"\x89PNG")
+    ssf = ["--gwas-ssf", "--genome-assembly", "GRCh38", "--trait", "y", "-b", 3]
+    run("export", "r.zarr", *ssf, "--out", "ssf.tsv")
+    assert len(pd.read_csv("ssf.tsv", sep="\t")) == 11
+
+
+def test_regions_and_lists_select(ds):
+    Path("keep.txt").write_text("#FID IID\n" + "".join(f"f s{i}\r\n" for i in range(60)))
+    Path("remove.txt").write_text("s4\n\ns9\n")
+    Path("variants.txt").write_text("rs1\nrs2\nrs5\nrs11\n")
+    lists = ["--keep", "keep.txt", "--remove", "remove.txt", "--variants", "variants.txt"]
+    run(*USUAL, *lists, "--region", "1:300-700", "--region", "chr1:1200", "--out", "r.zarr")
+    part = ds.isel(variants=[2, 5, 11], samples=slice(60)).drop_isel(samples=[4, 9])
+    assert_same(written(), scan(part))
+
+
+def test_codes_declared_categorical_become_indicators(ds):
+    run(*SCAN, "--traits", "y", "--covariates", "site", "--categorical", "site", "--out", "r.zarr")
+    indicators = (("samples", "levels"), np.eye(3)[np.arange(70) % 3, 1:])
+    assert_same(written(), scan(ds.assign(z=indicators)))
+
+
+def test_sets_and_predictions(ds):
+    Path("genes.bed").write_text("1\t0\t500\tA1BG\n")
+    offset = 0.3 * np.sin(np.arange(70))
+    header = " ".join(f"0_{name}" for name in ds.sample_id.values)
+    Path("fit_1.loco").write_text(f"FID_IID {header}\n1 {' '.join(map(str, offset))}\n")
+    Path("fit_pred.list").write_text("y fit_1.loco\n")
+    run(
+        *USUAL,
+        "--sets",
+        "genes.bed",
+        "--weights",
+        "beta",
+        "--loco",
+        "fit_pred.list",
+        "--out",
+        "r.tsv",
+    )
+    expected = gdcdist.gwas_gdc_sets(
+        ds.assign(loco=(("contigs", "samples"), offset[None])),
+        traits="y",
+        covariates="z",
+        genes="genes.bed",
+        weights="beta",
+        loco="loco",
+    )
+    row = pd.read_csv("r.tsv", sep="\t").iloc[0]
+    assert (row["name"], row["n_variants"]) == ("A1BG", 5)
+    assert row["p_value"] == pytest.approx(expected.window_gdc_p_value.values.item(), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((*SCAN, "--traits", "sit"), "no column 'sit' in traits.tsv. Did you mean 'site'"),
+        ((*USUAL, "-b", 5), "b must lie in [0, 4]"),
+        ((*USUAL, "-b", "three"), "'three' is not a number"),
+        ((*USUAL, "--dosage", "call_GP"), "no genotype variable 'call_GP'"),
+        ((*USUAL, "--region", "9"), "names no contig"),
+        ((*USUAL, "--keep", "absent.txt"), "absent.txt does not exist"),
+        ((*USUAL, "--weights", "beta"), "--weights has no meaning without --sets"),
+        ((*USUAL, "--sets", "x.bed", "--missing", "drop"), "--missing has no meaning with --sets"),
+        ((*USUAL, "--categorical", "site"), "is no covariate"),
+        ((*USUAL, "--storage-option", "secret"), "KEY=VALUE"),
+        ((*USUAL, "--scheduler", "nonsense://127.0.0.1:1"), "Cannot reach a Dask scheduler"),
+        ((*USUAL, "--out", "r.txt"), "End it in .zarr or .tsv"),
+        ((*USUAL, "--out", "traits.tsv"), "exists"),
+        ((*USUAL, "--out", "traits.tsv/r.tsv"), "Could not write"),
+        (("scan", "x.vcf.gz", *USUAL[2:]), "gdcdist convert x.vcf.gz cohort.vcz"),
+        (("scan", "absent.vcz", *USUAL[2:]), "absent.vcz does not exist"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_leaves_no_output(ds, arguments, message):
+    before = sorted(Path().iterdir())
+    out = () if "--out" in arguments else ("--out", "r.tsv")
+    assert message in run(*arguments, *out, fails=True).stderr
+    assert sorted(Path().iterdir()) == before
+
+
+def test_the_demo_finds_what_it_planted(tmp_path):
+    lines = run("demo", "--out", tmp_path / "demo").stdout.splitlines()
+    first = next(number for number, line in enumerate(lines) if "planted effect" in line) + 1
+    hits = {
+        row[2]: (float(row[3]), float(row[4])) for row in map(str.split, lines[first : first + 4])
+    }
+    assert set(hits) == {"additive", "dominant", "recessive", "overdominant"}
+    assert all(gdc < 5e-8 for gdc, _ in hits.values())
+    assert hits["overdominant"][1] > 5e-8
+    assert (tmp_path / "demo/manhattan.png").exists()
+    assert "other files" in run("demo", "--out", tmp_path, fails=True).stderr
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, gdcdist._cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "numba", "dask", "pandas", "fsspec"} & set(loaded)

@@ -1,0 +1,287 @@
+"""Scans with real worker processes and a real S3 server, and what they survive."""
+
+import json
+import logging
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+
+import dask
+import numcodecs
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, SchedulerPlugin
+
+import gdcdist
+from gdcdist import GdcWarning, StorageError
+from gdcdist._io import storage
+from tests import s3_server
+from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan, shorten
+from tests.test_sets import scan_sets, windowed
+
+N_BLOCKS = 24
+MEMORY_LIMIT = 600 * 2**20
+
+
+@pytest.fixture(scope="module")
+def server():
+    with s3_server.running() as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def cluster(server):
+    with Client(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=MEMORY_LIMIT,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+        set_as_default=False,
+    ) as client:
+        yield client
+
+
+@pytest.fixture
+def client(cluster):
+    cluster.wait_for_workers(2)
+    with dask.config.set(scheduler=cluster), cluster.as_current():
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def uploaded(server, tmp_path_factory):
+    """Put a cohort into the bucket, and return its local results."""
+    ds = cohort(1, 8 * N_BLOCKS, 192, messy_calls)
+    store = save(ds.drop_vars(["y", "z"]), tmp_path_factory.mktemp("cohort") / "s", 8, 64)
+    server.fs.put(str(store), "bucket/cohort.vcz", recursive=True)
+    table = pd.DataFrame({"IID": ds.sample_id, "y": ds.y, "u": ds.z[:, 0], "v": ds.z[:, 1]})
+    server.fs.pipe_file("bucket/traits.tsv", table[::-1].to_csv(sep="\t", index=False).encode())
+    return scan(ds)
+
+
+@pytest.fixture
+def s3(server, uploaded):
+    server.control()
+    yield server
+    server.control()
+
+
+def lazy_scan(s3):
+    ds = gdcdist.load_dataset("s3://bucket/cohort.vcz", storage_options=s3.options)
+    ds = gdcdist.add_phenotypes(ds, "s3://bucket/traits.tsv", storage_options=s3.options)
+    return gdcdist.gwas_gdc(ds, traits="y", covariates=["u", "v"])
+
+
+def write(s3, name, results=None):
+    results = lazy_scan(s3) if results is None else results
+    gdcdist.write_results(
+        results, f"s3://bucket/{name}", storage_options=s3.options, progress=False
+    )
+
+
+def stored(s3, name):
+    results = gdcdist.load_results(f"s3://bucket/{name}", storage_options=s3.options)
+    return shorten(results).compute(scheduler="threads")
+
+
+def finished_blocks(s3, name):
+    return len(s3.fs.glob(f"bucket/{name}/variant_position/[0-9]*"))
+
+
+def wait_until(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("still waiting after a minute")
+
+
+def genotype_reads(requests):
+    paths = (request["path"] for request in requests if request["method"] == "GET")
+    return [path for path in paths if "/call_genotype/" in path and "/." not in path]
+
+
+def test_two_processes_give_the_local_results(client, tmp_path):
+    ds = windowed(cohort(2, make=messy_calls), (0, 7), (5, 12))
+    stored_ds = gdcdist.load_dataset(save(ds, tmp_path / "s"))
+    options = {"b": [2, 3], "missing": "drop", "combine": True}
+    local = shorten(gdcdist.gwas_gdc(ds, traits="y", covariates="z", **options))
+    for source in (ds.chunk(variants=5, samples=30), stored_ds):
+        assert_same(scan(source, **options), local.compute(scheduler="threads"))
+    sets = shorten(gdcdist.gwas_gdc_sets(ds, traits="y", covariates="z"))
+    assert_same(scan_sets(stored_ds), sets.compute(scheduler="threads"))
+
+
+def test_persisted_genotypes_can_be_written(client, tmp_path):
+    ds = cohort(3).chunk(variants=5, samples=30)
+    gdcdist.write_results(
+        gdcdist.gwas_gdc(ds.persist(), traits="y", covariates="z"), tmp_path / "r.zarr"
+    )
+    assert_same(shorten(gdcdist.load_results(tmp_path / "r.zarr")).compute(), scan(ds))
+
+
+class Census(SchedulerPlugin):
+    name = "census"
+
+    def start(self, scheduler):
+        self.scheduler, self.most, self.shared = scheduler, 0, []
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        self.most = max(self.most, len(self.scheduler.tasks))
+        if finish == "processing" and str(key).startswith("gdc-shared"):
+            self.shared.append(key)
+
+
+def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, monkeypatch):
+    read_here, original = [], storage.Location.read
+    monkeypatch.setattr(
+        storage.Location, "read", lambda self, key="": read_here.append(key) or original(self, key)
+    )
+    wait_until(lambda: not client.cluster.scheduler.tasks)
+    census = Census()
+    census.start(client.cluster.scheduler)
+    client.cluster.scheduler.add_plugin(census)
+    results = lazy_scan(s3)
+    write(s3, "all.zarr", results)
+    client.cluster.scheduler.remove_plugin("census")
+
+    reads = genotype_reads(s3.control())
+    assert len(reads) == len(set(reads)) == 3 * N_BLOCKS
+    assert not [key for key in read_here if key.startswith("call_genotype/")]
+    assert len(census.shared) == 2  # the null model and the store's description, once each
+    assert 2 < census.most < N_BLOCKS * 2 / 3
+    assert_same(stored(s3, "all.zarr"), uploaded)
+    write(s3, "all.tsv.gz", results)
+    assert_same(stored(s3, "all.tsv.gz").squeeze(), uploaded.squeeze(), ["neg_log10_p"], rtol=1e-8)
+    objects = s3.fs.cat("bucket/all.zarr/**/.z*") | s3.fs.cat("bucket/all.zarr/.z*")
+    assert len(objects) > 20
+    assert not any(s3_server.SECRET.encode() in data for data in objects.values())
+
+
+def test_one_request_in_ten_failing(s3, client, uploaded):
+    s3.control(fail_every=10)
+    write(s3, "flaky.zarr")
+    faults = {request["fault"] for request in s3.control()}
+    assert faults == {None, "InternalError", "SlowDown", "dropped", "cut short"}
+    assert_same(stored(s3, "flaky.zarr"), uploaded)
+
+
+def test_a_worker_killed_mid_scan(s3, client, uploaded):
+    victim = next(iter(client.run(os.getpid).values()))
+    seen = []
+
+    def kill():
+        wait_until(lambda: finished_blocks(s3, "killed.zarr") >= 2)
+        os.kill(victim, signal.SIGKILL)
+        seen.append(finished_blocks(s3, "killed.zarr"))
+
+    s3.control(delay=0.2, only="/call_genotype/")
+    killer = threading.Thread(target=kill)
+    killer.start()
+    write(s3, "killed.zarr")
+    killer.join()
+    assert seen[0] < N_BLOCKS / 2
+    assert_same(stored(s3, "killed.zarr"), uploaded)
+
+
+def test_a_driver_killed_and_run_again(s3, cluster, uploaded):
+    command = [sys.executable, "-m", "gdcdist", "scan", "s3://bucket/cohort.vcz"]
+    command += ["--pheno", "s3://bucket/traits.tsv", "--traits", "y", "--covariates", "u,v"]
+    command += ["--out", "s3://bucket/resumed.zarr", "--scheduler", cluster.scheduler.address]
+    command += [f"--storage-option={key}={value}" for key, value in s3.options.items()]
+    s3.control(delay=0.2, only="/call_genotype/")
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as driver:
+        wait_until(lambda: finished_blocks(s3, "resumed.zarr") >= 3)
+        driver.kill()
+    wait_until(
+        lambda: not any(cluster.run(lambda dask_worker: dask_worker.state.executing_count).values())
+    )
+    wait_until(lambda: not cluster.cluster.scheduler.tasks)
+    done = finished_blocks(s3, "resumed.zarr")
+    assert done < N_BLOCKS
+    with pytest.raises(gdcdist.InputError, match="unfinished"):
+        stored(s3, "resumed.zarr")
+
+    s3.control()
+    rerun = subprocess.run(command, capture_output=True, text=True)
+    assert rerun.returncode == 0, rerun.stderr
+    assert len(genotype_reads(s3.control())) == 3 * (N_BLOCKS - done)
+    assert s3_server.SECRET not in rerun.stdout + rerun.stderr
+    assert_same(stored(s3, "resumed.zarr"), uploaded)
+
+
+def test_a_refusal_is_not_an_absent_chunk_and_shows_no_credential(s3, client):
+    results = lazy_scan(s3)
+    s3.control(deny=f"Bad signature for {s3_server.SECRET}", only="/call_genotype/3.1")
+    with pytest.raises(StorageError, match=r"cohort.vcz/call_genotype/3\.1\.0") as caught:
+        results.variant_gdc_p_value.compute()
+    assert s3_server.SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+def test_absent_chunks_on_workers_are_reported_to_the_client(client, tmp_path):
+    path = save(cohort(4), tmp_path / "s")
+    (path / "call_genotype/2.1.0").unlink()
+    with pytest.warns(GdcWarning, match="call_genotype/2.1.0"):
+        scan(gdcdist.load_dataset(path))
+
+
+@pytest.mark.parametrize("where", ["bucket", "disk"])
+def test_a_store_five_times_the_memory_scans_without_spilling(where, s3, client, tmp_path):
+    """In the bucket its genotypes are that large; on disk, uncompressed, also its files."""
+    block = gdcdist.simulate_cohort(1000, 10_000, maf=(0.01, 0.1)).call_genotype.values
+    rows, columns = 32, 10
+    assert rows * columns * block.nbytes > 5 * 2 * MEMORY_LIMIT
+    compressor = BITSHUFFLE if where == "bucket" else None
+    metadata = {"zarr_format": 2, "shape": [rows * 1000, columns * 10_000, 2], "dtype": "|i1"}
+    metadata |= {"chunks": block.shape, "compressor": compressor, "order": "C"}
+    metadata |= {"filters": None, "fill_value": None}
+    folder = tmp_path / "large.vcz/call_genotype"
+    folder.mkdir(parents=True)
+    (folder.parent / ".zgroup").write_text('{"zarr_format": 2}')
+    (folder / ".zarray").write_text(json.dumps(metadata))
+    (folder / ".zattrs").write_text('{"_ARRAY_DIMENSIONS": ["variants", "samples", "ploidy"]}')
+    data = numcodecs.get_codec(dict(compressor)).encode(block) if compressor else block.tobytes()
+    (tmp_path / "chunk").write_bytes(data)
+    for row, column in np.ndindex(rows, columns):
+        (folder / f"{row}.{column}.0").hardlink_to(tmp_path / "chunk")
+    if where == "bucket":
+        s3.fs.put(str(folder.parent), "bucket/large.vcz", recursive=True)
+        ds = gdcdist.load_dataset("s3://bucket/large.vcz", storage_options=s3.options)
+    else:
+        ds = gdcdist.load_dataset(folder.parent)
+    ds["y"] = ("samples", np.random.default_rng(0).normal(size=columns * 10_000))
+
+    def state(dask_worker):
+        spilled = sum(
+            v for k, v in dask_worker.data.cumulative_metrics.items() if "disk-write" in k
+        )
+        return os.getpid(), spilled
+
+    before = client.run(state)
+    write(s3, f"large-{where}.zarr", gdcdist.gwas_gdc(ds, traits="y"))
+    assert client.run(state) == before
+    x = np.tile(block[5].sum(axis=1), columns)
+    p = stored(s3, f"large-{where}.zarr").p_value.values[5::1000, 0]
+    np.testing.assert_allclose(p, [gdcdist.gdc_test(x, ds.y).pvalue] * rows, rtol=1e-9)
+
+
+def test_a_local_cluster_listens_on_loopback_only():
+    from gdcdist._cli.run_scan import _cluster
+
+    def listening():
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        sockets = [c for process in processes for c in process.net_connections()]
+        return {c.laddr for c in sockets if c.status == psutil.CONN_LISTEN}
+
+    before = listening()
+    with _cluster({"scheduler": None, "workers": 1, "stores": ["x"], "storage_options": {}}):
+        assert {address.ip for address in listening() - before} == {"127.0.0.1"}
