@@ -9,6 +9,7 @@ from gdcdist._io.storage import Location
 from gdcdist._phenotypes import content
 
 _ID_HEADINGS = ("iid", "id", "eid", "sample_id", "variant_id", "snp", "rsid")
+_TITLE_LINES = 5
 
 
 def numbered_rows(location: Location) -> Iterator[tuple[int, list[str]]]:
@@ -27,21 +28,35 @@ def numbered_rows(location: Location) -> Iterator[tuple[int, list[str]]]:
 
 
 def read_ids(location: Location, known: set[str] | None = None) -> list[str]:
-    """Read one ID a line. Given the ``known`` samples, a line may also start with FID and IID."""
-    ids: list[str] = []
-    width = 0
-    for line, cells in numbered_rows(location):
-        if not ids and any(cell.lower() in _ID_HEADINGS for cell in cells[:2]):
-            continue
-        width = width or len(cells)
-        if len(cells) != width or (known is None and width > 1):
+    """Read one ID a line, or the column that a header names.
+
+    Given the ``known`` samples, lines may also start with FID and IID, as PLINK's do.
+    """
+    rows = list(numbered_rows(location))
+    header = _take_header(rows)
+    if not rows:
+        raise InputError(f"{location.name} lists no IDs.")
+    width = len(header or rows[0][1])
+    if not header:
+        header = ["iid"] if known is None or width == 1 else ["fid", "iid"]
+    column = next(header.index(name) for name in _ID_HEADINGS if name in header)
+    ids = []
+    for line, cells in rows:
+        if len(cells) != width or (header == ["iid"] and width > 1):
             shapes = "one ID" if known is None else "one ID, or all FID and IID"
             raise InputError(
                 f"Line {line} of {location.name} has {preview(cells)}. Each must have {shapes}."
             )
-        if known is None or width == 1:
-            ids.append(cells[0])
-        else:
-            joined = "_".join(cells[:2])
-            ids.append(joined if joined in known else cells[1])
+        joined = f"{cells[header.index('fid')]}_{cells[column]}" if "fid" in header else ""
+        ids.append(joined if joined in (known or ()) else cells[column])
     return ids
+
+
+def _take_header(rows: list[tuple[int, list[str]]]) -> list[str]:
+    """Remove a header, with any title above it, and return its names."""
+    for index, (_, cells) in enumerate(rows[:_TITLE_LINES]):
+        names = [cell.lower() for cell in cells]
+        if set(names) & set(_ID_HEADINGS):
+            del rows[: index + 1]
+            return names
+    return []
