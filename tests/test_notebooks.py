@@ -1,0 +1,97 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+NOTEBOOKS = [
+    "1-quick-start",
+    "2-mice-with-sgkit",
+    "3-cluster-and-s3",
+    "4-choosing-b",
+    "5-simulation-study",
+]
+
+
+def code_cells(notebook):
+    return [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+
+
+def text_of_outputs(notebook):
+    outputs = [output for cell in code_cells(notebook) for output in cell["outputs"]]
+    parts = [output.get("text") or output.get("data", {}).get("text/plain") for output in outputs]
+    return "\n".join("".join(part or "") for part in parts)
+
+
+def committed(name):
+    return json.loads((FOLDER / f"{name}.ipynb").read_text(encoding="utf-8"))
+
+
+def test_every_notebook_is_listed():
+    assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == NOTEBOOKS
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_committed_notebook_is_one_clean_run(name):
+    notebook = committed(name)
+    cells = code_cells(notebook)
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    for output in (output for cell in cells for output in cell["outputs"]):
+        assert output["output_type"] != "error"
+        assert output.get("name") != "stderr"
+    assert not re.search(r"(?<![\w/:])/\w+/|127\.0\.0\.1", text_of_outputs(notebook))
+
+
+def test_committed_study_is_of_full_size():
+    assert "Size: full" in text_of_outputs(committed("5-simulation-study"))
+
+
+@pytest.mark.sgkit
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_notebook_runs(name, request, monkeypatch):
+    import nbclient
+    import nbformat
+
+    if "mice" in name:
+        request.getfixturevalue("mouse_prefix")  # Skips where the data are absent.
+    monkeypatch.setenv("GDCDIST_STUDY", "quick")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=FOLDER, timeout=900)
+    assert text_of_outputs(notebook).count("<Figure") == text_of_outputs(committed(name)).count(
+        "<Figure"
+    )
+
+
+@pytest.mark.parametrize("frequencies", [(0.5, 0.4, 0.1), (0.8, 0.2, 0.0)])
+def test_max3_rejects_at_the_p_value_of_the_normal_limit(frequencies, monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    from max3 import max3_rejects
+
+    rng = np.random.default_rng(0)
+    x = rng.choice(3, 200, p=frequencies)
+    y = 0.3 * x + rng.standard_normal(200)
+    scores = np.array([score for score in (x == 2, x, x > 0) if score.any()], float)
+    largest = max(abs(stats.pearsonr(s, stats.rankdata(y)).statistic) for s in scores) * 199**0.5
+    limit = rng.multivariate_normal(np.zeros(len(scores)), np.corrcoef(scores), 1_000_000)
+    p = (abs(limit).max(axis=1) > largest).mean()
+    margin = 5 * (p / len(limit)) ** 0.5
+    assert max3_rejects(x[None], y[:, None], [p - margin, p + margin]).ravel().tolist() == [0, 1]
+
+
+def test_intervals_cover_the_rate_when_tests_depend_on_each_other(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    import study
+
+    monkeypatch.setattr(study, "CONFIDENCE", 0.9)
+    rng = np.random.default_rng(0)
+    # Every test comes ten times over. An interval for independent tests would cover 40%.
+    rejected = 10 * rng.binomial(1000, 0.05, 500 * 40)
+    batches = pd.DataFrame({"study": np.arange(500).repeat(40), "rejected": rejected})
+    found = study.rates(batches.assign(tests=10_000), ["study"])
+    assert ((found.low < 0.05) & (found.high > 0.05)).mean() == pytest.approx(0.9, abs=0.04)
