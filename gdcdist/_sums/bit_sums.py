@@ -31,13 +31,16 @@ def restrict(planes: Array, positions: Array, n_samples: int) -> tuple[Array, Ar
     if 4 * len(positions) < n_samples:
         compact = _gather(planes.reshape(-1, planes.shape[-1]), positions)
         return compact.reshape(*planes.shape[:-1], compact.shape[1]), np.arange(len(positions))
-    kept = np.zeros(n_samples, bool)
+    kept = np.zeros(64 * planes.shape[-1], bool)
     kept[positions] = True
     return planes & pack_bits(kept), positions
 
 
 def plane_sums(planes: Array, positions: Array, columns: Floats) -> Floats:
-    """For each plane, sum the rows of ``columns`` whose bit, at ``positions``, is set."""
+    """For each plane, sum the rows of ``columns`` whose bit, at ``positions``, is set.
+
+    The positions must ascend from word to word.
+    """
     flat = np.ascontiguousarray(planes).reshape(-1, planes.shape[-1])
     n_columns = columns.shape[1]
     if n_columns <= _TABLE_COLUMNS and len(flat) >= _TABLE_PLANES:
@@ -68,7 +71,7 @@ def _gather(planes: Array, positions: Array) -> Array:
     return compact
 
 
-@kernel()
+@kernel(fastmath={"reassoc"})
 def _sums_by_table(planes: Array, positions: Array, columns: Floats) -> Floats:
     """Look up each byte in a table of the 256 possible sums over its eight samples."""
     sums = np.zeros((len(planes), columns.shape[1]))
@@ -80,17 +83,16 @@ def _sums_by_table(planes: Array, positions: Array, columns: Floats) -> Floats:
         for word in range(planes.shape[1]):
             for byte in range(8):
                 for bit in range(8):
-                    without, with_bit = tables[byte], tables[byte, 1 << bit :]
-                    value = values[64 * word + 8 * byte + bit]
-                    for lower in range(1 << bit):
-                        with_bit[lower] = without[lower] + value
-            for row in range(len(planes)):
+                    value, size = values[64 * word + 8 * byte + bit], _ONE << np.uint64(bit)
+                    for lower in range(size):
+                        tables[byte, size + lower] = tables[byte, lower] + value
+            for row in range(np.uint64(len(planes))):
                 bits = planes[row, word]
                 if bits:
-                    total = 0.0
+                    total = sums[row, column]
                     for byte in range(8):
                         total += tables[byte, (bits >> np.uint64(8 * byte)) & np.uint64(255)]
-                    sums[row, column] += total
+                    sums[row, column] = total
     return sums
 
 

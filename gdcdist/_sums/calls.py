@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gdcdist._sums.bit_sums import feature_gram, plane_products, plane_sums, restrict
-from gdcdist._sums.planes import PlainCalls, ShuffledCalls, allele_planes
+from gdcdist._sums.planes import PlainCalls, ShuffledCalls, allele_planes, interleaved
 from gdcdist._sums.sums import BlockSums, PanelChunk, PanelSums, Sums
 from gdcdist._typing import Array, Floats
 
@@ -16,7 +16,7 @@ def call_sums(
     """Sum a chunk of calls. Sites with a value that names no allele are marked invalid."""
     planes, has_other = calls.pack()
     block = BlockSums(np.zeros(len(planes), bool))
-    rows = np.arange(len(planes))
+    rows, multiallelic = np.arange(len(planes)), np.zeros(0, int)
     if has_other.any():
         others = rows[has_other]
         values = calls.take(others)
@@ -31,10 +31,9 @@ def call_sums(
         # Blanking them costs less than copying all the other sites' planes.
         multiallelic = others[n_alleles > 2]
         planes[multiallelic] = 0
-        biallelic = np.delete(rows, multiallelic)
-        block.add(_sum_planes(planes, rows, calls.n_samples, panels).take(biallelic))
-    else:
-        block.add(_sum_planes(planes, rows, calls.n_samples, panels))
+    panels = [panel._replace(positions=interleaved(panel.positions)) for panel in panels]
+    sums = _sum_planes(planes, rows, calls.n_samples, panels)
+    block.add(sums.take(np.delete(rows, multiallelic)) if len(multiallelic) else sums)
     return block
 
 

@@ -41,7 +41,7 @@ class PlainCalls:
         return int(self.values.shape[1])
 
     def pack(self) -> tuple[Array, Array]:
-        """Return each site's biallelic planes, and whether it may hold any other value."""
+        """Return each site's interleaved biallelic planes, and whether it may hold other values."""
         values = self.values
         if values.dtype != np.int8:
             values = values.astype(np.int64).clip(-3, 2).astype(np.int8)
@@ -70,7 +70,7 @@ class ShuffledCalls:
     n_samples: int
 
     def pack(self) -> tuple[Array, Array]:
-        """Return each site's biallelic planes, and whether it may hold any other value."""
+        """Return each site's interleaved biallelic planes, and whether it may hold other values."""
         streams = _empty_streams(self.blocks.size)
         _streams_from_blocks(self.blocks, self.block_size, streams.view(np.uint8))
         return _planes_from_streams(streams, self.rows, self.stored_samples, self.n_samples)
@@ -79,6 +79,14 @@ class ShuffledCalls:
         starts = self.rows[sites] * 2 * self.stored_samples
         values = _unshuffle(self.blocks, self.block_size, starts, 2 * self.n_samples)
         return values.view(np.int8).reshape(len(sites), self.n_samples, 2)
+
+
+def interleaved(samples: Array) -> Array:
+    """Return which bit of the planes from ``pack`` belongs to each sample.
+
+    A word's lower 32 samples have its even bits. Putting them in order would triple the work.
+    """
+    return (samples & ~63) | ((samples & 31) << 1) | ((samples >> 5) & 1)
 
 
 def pack_bits(flags: Array) -> Array:
@@ -124,54 +132,45 @@ def _streams_from_blocks(blocks: Array, block_size: int, streams: Array) -> None
                 other[i] |= (one[i] ^ top[i]) | (two[i] ^ top[i])
 
 
-@kernel(inline="always")
-def _squeeze(word: np.uint64) -> np.uint64:
-    """Move the even bits of a word, whose odd bits are clear, into its lower half."""
-    word = (word | (word >> np.uint64(1))) & np.uint64(0x3333333333333333)
-    word = (word | (word >> np.uint64(2))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    word = (word | (word >> np.uint64(4))) & np.uint64(0x00FF00FF00FF00FF)
-    word = (word | (word >> np.uint64(8))) & np.uint64(0x0000FFFF0000FFFF)
-    return word | (word >> np.uint64(16))
-
-
-@kernel()
-def _copy_bits(stream: Array, start: int, n_bits: int, out: Array) -> None:
-    """Copy a run of bits to the start of ``out``, and clear the rest of it."""
-    shift = np.uint64(start % 64)
-    source = stream[start // 64 :]
-    for i in range(len(out)):
-        out[i] = (source[i] >> shift) | ((source[i + 1] << _ONE) << (np.uint64(63) - shift))
-    for i in range(n_bits // 64, len(out)):
-        out[i] &= (_ONE << np.uint64(max(n_bits - 64 * i, 0))) - _ONE
-
-
 @kernel()
 def _planes_from_streams(
     streams: Array, rows: Array, stored_samples: int, n_samples: int
 ) -> tuple[Array, Array]:
-    n_halves = 2 * ((n_samples + 63) // 64)
-    halves = np.empty((len(rows), 3, n_halves), np.uint32)
+    n_words = (n_samples + 63) // 64
+    planes = np.empty((len(rows), 3, n_words), np.uint64)
     has_other = np.empty(len(rows), np.bool_)
-    row_bits = np.empty((3, n_halves), np.uint64)
-    low, sign, other = row_bits[0], row_bits[1], row_bits[2]
-    for site in range(len(rows)):
+    # One row of each stream, moved to start on a word and cleared past its end.
+    bits = np.empty((3, 2 * n_words), np.uint64)
+    # Unsigned indices spare the checks for negative ones, which would stop vectorisation.
+    for site in range(np.uint64(len(rows))):
+        start = 2 * stored_samples * rows[site]
+        first, shift = np.uint64(start // 64), np.uint64(start % 64)
         for stream in range(3):
-            start = 2 * stored_samples * rows[site]
-            _copy_bits(streams[stream], start, 2 * n_samples, row_bits[stream])
+            for i in range(np.uint64(2 * n_words)):
+                upper = (streams[stream, first + i + _ONE] << _ONE) << (np.uint64(63) - shift)
+                bits[stream, i] = (streams[stream, first + i] >> shift) | upper
+            for i in range(n_samples // 32, 2 * n_words):
+                bits[stream, i] &= (_ONE << np.uint64(max(2 * n_samples - 64 * i, 0))) - _ONE
         seen = np.uint64(0)
-        for i in range(n_halves):
-            seen |= other[i]
+        for i in range(np.uint64(2 * n_words)):
+            seen |= bits[2, i]
         has_other[site] = seen != 0
-        missing, homozygous, heterozygous = halves[site, 0], halves[site, 1], halves[site, 2]
-        for i in range(n_halves):
-            first, second, second_negative = low[i], low[i] >> _ONE, sign[i] >> _ONE
-            absent = (sign[i] | (second_negative & second)) & _EVEN_BITS
-            called = ~absent & _EVEN_BITS
-            second |= second_negative & first
-            missing[i] = _squeeze(absent)
-            homozygous[i] = _squeeze(first & second & called)
-            heterozygous[i] = _squeeze((first ^ second) & called)
-    return halves.view(np.uint64), has_other
+        for i in range(np.uint64(n_words)):
+            one, other = _alleles(bits[0, i + i], bits[0, i + i + _ONE])
+            one_negative, other_negative = _alleles(bits[1, i + i], bits[1, i + i + _ONE])
+            missing = one_negative | (other_negative & other)
+            other |= other_negative & one
+            planes[site, 0, i] = missing
+            planes[site, 1, i] = one & other & ~missing
+            planes[site, 2, i] = (one ^ other) & ~missing
+    return planes, has_other
+
+
+@kernel(inline="always")
+def _alleles(lower: np.uint64, upper: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """From two words of 32 calls, make a word of first alleles and one of second alleles."""
+    first = (lower & _EVEN_BITS) | ((upper & _EVEN_BITS) << _ONE)
+    return first, ((lower >> _ONE) & _EVEN_BITS) | (upper & ~_EVEN_BITS)
 
 
 @kernel()
