@@ -1,6 +1,6 @@
 """``python -m gdcdist``."""
 
-from gdcdist._cli import main
+from gdcdist._cli import run
 
 if __name__ == "__main__":
-    main(prog_name="gdcdist")
+    run()

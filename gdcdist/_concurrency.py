@@ -60,6 +60,9 @@ def _thread_pools() -> Any:
 
 def active_client() -> Any:
     """Return the ``distributed.Client`` on which Dask computes now, or None."""
+    # Asking Dask would import distributed, which takes a quarter of a second.
+    if "distributed" not in sys.modules:
+        return None
     import dask.base
 
     owner = getattr(dask.base.get_scheduler(), "__self__", None)

@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is instant."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -35,6 +37,15 @@ def main() -> None:
 
 for _command in (demo, convert, scan, plot, export):
     main.add_command(_command)
+
+
+def run() -> None:
+    """Be the whole process."""
+    # The libraries make millions of objects as they load, which the collector would go through
+    # again and again, and once more at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    main(prog_name="gdcdist")
 
 
 @contextmanager

@@ -1,18 +1,17 @@
 """Blosc frames: checking them, and decompressing them without undoing the bit shuffle."""
 
 import struct
-import threading
 from typing import NamedTuple
 
 import numpy as np
 from numcodecs import blosc
 
+from gdcdist._scratch import scratch
 from gdcdist._typing import Array
 
 _HEADER = struct.Struct("<BBBBiii")
 _FORMAT_VERSION = 2
 _BYTE_SHUFFLE, _UNCOMPRESSED, _BIT_SHUFFLE = 1, 2, 4
-_scratch = threading.local()
 
 
 class Header(NamedTuple):
@@ -25,7 +24,7 @@ class Header(NamedTuple):
     frame_size: int
 
 
-def read_header(frame: bytes) -> Header:
+def read_header(frame: bytes | memoryview) -> Header:
     """Check a frame's length, which Blosc itself trusts, reading past the end of a short one."""
     if len(frame) < _HEADER.size:
         raise ValueError(f"it has only {len(frame)} bytes")
@@ -35,7 +34,7 @@ def read_header(frame: bytes) -> Header:
     return header
 
 
-def decompress(frame: bytes, out: Array) -> Array:
+def decompress(frame: bytes | memoryview, out: Array) -> Array:
     size = read_header(frame).size
     if size != out.nbytes:
         raise ValueError(f"it holds {size:,} bytes, but the array's chunks hold {out.nbytes:,}")
@@ -46,7 +45,7 @@ def decompress(frame: bytes, out: Array) -> Array:
 def decompress_shuffled(frame: bytes, size: int) -> tuple[Array, int] | None:
     """Return the bit-shuffled blocks of a frame of bytes and their size, or None if it has none.
 
-    The blocks are valid until this thread's next call.
+    The blocks are in this thread's `scratch`.
     """
     header = read_header(frame)
     if (
@@ -59,8 +58,7 @@ def decompress_shuffled(frame: bytes, size: int) -> tuple[Array, int] | None:
         or header.size % 8
     ):
         return None
-    # Fresh memory would cost more in page faults than the decompression does.
-    if len(getattr(_scratch, "blocks", ())) != size:
-        _scratch.blocks = np.empty(size, np.uint8)
-    unflagged = frame[:2] + bytes([header.flags & ~_BIT_SHUFFLE]) + memoryview(frame)[3:]
-    return decompress(unflagged, _scratch.blocks), header.block_size
+    unflagged = scratch("frame", (len(frame),), np.uint8)
+    unflagged[:] = np.frombuffer(frame, np.uint8)
+    unflagged[2] = header.flags & ~_BIT_SHUFFLE
+    return decompress(unflagged.data, scratch("chunk", (size,), np.uint8)), header.block_size

@@ -65,7 +65,7 @@ def _is_shared(key: object) -> bool:
 
 
 def _local_threads(views: Sequence[View]) -> int:
-    if dask.base.get_scheduler() is get_sync:
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     is_remote = any(not array.location.is_local for view in views for array in view.arrays)
     per_core = THREADS_PER_CORE_IF_REMOTE if is_remote else 1

@@ -8,7 +8,9 @@ from functools import partial
 import numpy as np
 
 from gdcdist._errors import InputError
+from gdcdist._io.stored_array import as_slice
 from gdcdist._io.text import as_text
+from gdcdist._sums.biallelic_dosages import biallelic_sums
 from gdcdist._sums.calls import call_features, call_sums
 from gdcdist._sums.dense import dense_sums
 from gdcdist._sums.dosages import BadValueError, Layout, dosage_features
@@ -85,9 +87,13 @@ class Dosages:
         block = BlockSums(self.invalid(chunk, sites))
         n_alleles = self.n_alleles(sites)
         for count in np.unique(n_alleles).tolist():
-            features_of = partial(self.features, chunk, sites, count)
             rows = np.flatnonzero(n_alleles == count)
-            block.add(dense_sums(features_of, rows, chunk.shape[1], panels))
+            if count == 2 and self.layout is Layout.ALT_ALLELES:
+                with self._naming_the_variant(sites, rows):
+                    block.add(biallelic_sums(chunk[as_slice(rows), :, 0], rows, panels))
+            else:
+                features_of = partial(self.features, chunk, sites, count)
+                block.add(dense_sums(features_of, rows, chunk.shape[1], panels))
         return block
 
     def n_alleles(self, sites: Sites) -> Array:

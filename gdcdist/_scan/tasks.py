@@ -11,6 +11,7 @@ from gdcdist._io import blosc
 from gdcdist._io.stored_array import ChunkPart, StoredArray, as_slice, split_by_chunk
 from gdcdist._io.view import View
 from gdcdist._scan.encodings import Dosages, HardCalls, Sites
+from gdcdist._scratch import scratch
 from gdcdist._stats.null_model import NullModel
 from gdcdist._stats.projection import Projection, project
 from gdcdist._stats.statistic import Filters
@@ -75,12 +76,14 @@ class VariantJob:
 
     def _decode(self, array: StoredArray, data: bytes) -> Array | tuple[Array, int]:
         form = array.format
+        if not form.is_plain_blosc:
+            return form.decode(data)
         is_calls = isinstance(self.encoding, HardCalls) and form.dtype == np.int8
-        if is_calls and form.is_plain_blosc and form.chunks[2] == 2:
+        if is_calls and form.chunks[2] == 2:
             shuffled = blosc.decompress_shuffled(data, math.prod(form.chunks))
             if shuffled is not None:
                 return shuffled
-        return form.decode(data)
+        return blosc.decompress(data, scratch("chunk", form.chunks, form.dtype))
 
 
 def can_stream(view: View, encoding: HardCalls | Dosages) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gdcdist._jit import kernel
+from gdcdist._scratch import scratch
 from gdcdist._sums.intrinsics import (
     LANES,
     add_into,
@@ -24,16 +25,22 @@ _TABLE_COLUMNS = 2
 _TABLE_PLANES = 300
 
 
+def is_sparse(positions: Array, n_samples: int) -> bool:
+    """Whether copying these samples out costs less than passing over the others."""
+    return 4 * len(positions) < n_samples
+
+
 def restrict(planes: Array, positions: Array, n_samples: int) -> tuple[Array, Array]:
     """Keep the samples at ``positions``; return their planes and where they now sit in them."""
     if len(positions) == n_samples:
         return planes, positions
-    if 4 * len(positions) < n_samples:
+    if is_sparse(positions, n_samples):
         compact = _gather(planes.reshape(-1, planes.shape[-1]), positions)
         return compact.reshape(*planes.shape[:-1], compact.shape[1]), np.arange(len(positions))
     kept = np.zeros(64 * planes.shape[-1], bool)
     kept[positions] = True
-    return planes & pack_bits(kept), positions
+    masked = scratch("masked", planes.shape, np.uint64)
+    return np.bitwise_and(planes, pack_bits(kept), out=masked), positions
 
 
 def plane_sums(planes: Array, positions: Array, columns: Floats) -> Floats:

@@ -14,7 +14,7 @@ from gdcdist._typing import Array, Floats
 # Features are made for a few sites at a time, so that they are summed while still in cache.
 _BATCH_VALUES = 2**18
 # A dyadic origin is subtracted from whole dosages without rounding.
-_ORIGIN_STEP = 2.0**-10
+ORIGIN_STEP = 2.0**-10
 
 
 def dense_sums(
@@ -28,7 +28,7 @@ def dense_sums(
     origins, missing_planes, batches = [], [], []
     for start in range(0, len(rows), step):
         features = features_of(rows[start : start + step])
-        origin, missing = centre(features)
+        origin, missing = _centre(features)
         origins.append(origin)
         missing_planes.append(pack_bits(missing))
         batches.append([_products(features, missing, panel) for panel in panels])
@@ -36,11 +36,18 @@ def dense_sums(
     sums = []
     for panel, products in zip(panels, zip(*batches, strict=True), strict=True):
         gram, cross = map(np.concatenate, zip(*products, strict=True))
-        kept, positions = restrict(planes, panel.positions, n_samples)
-        called = panel.totals - plane_sums(kept, positions, panel.columns)
-        cross = np.concatenate([called[:, None], cross], axis=1)
-        sums.append(PanelSums(gram, cross, dropped_products(kept, positions, panel)))
+        sums.append(with_missing(gram, cross, planes, n_samples, panel))
     return Sums(rows, np.concatenate(origins), sums)
+
+
+def with_missing(
+    gram: Floats, cross: Floats, missing: Array, n_samples: int, panel: PanelChunk
+) -> PanelSums:
+    """Complete the features' sums with those that follow from the plane of missing samples."""
+    kept, positions = restrict(missing, panel.positions, n_samples)
+    called = panel.totals - plane_sums(kept, positions, panel.columns)
+    cross = np.concatenate([called[:, None], cross], axis=1)
+    return PanelSums(gram, cross, dropped_products(kept, positions, panel))
 
 
 def _products(features: Floats, missing: Array, panel: PanelChunk) -> tuple[Floats, Floats]:
@@ -53,7 +60,7 @@ def _products(features: Floats, missing: Array, panel: PanelChunk) -> tuple[Floa
 
 
 @kernel(fastmath={"reassoc", "nsz"})
-def centre(features: Floats) -> tuple[Floats, Array]:
+def _centre(features: Floats) -> tuple[Floats, Array]:
     """Subtract an origin near each feature's mean, in place, and put zero where missing."""
     n_sites, n_features, n_samples = features.shape
     origin = np.empty((n_sites, n_features))
@@ -70,7 +77,7 @@ def centre(features: Floats) -> tuple[Floats, Array]:
             for i in range(n_samples):
                 value = values[i]
                 total += 0.0 if absent[i] else value
-            start = np.rint(total / max(n_called, 1) / _ORIGIN_STEP) * _ORIGIN_STEP
+            start = np.rint(total / max(n_called, 1) / ORIGIN_STEP) * ORIGIN_STEP
             origin[site, feature] = start
             for i in range(n_samples):
                 value = values[i] - start

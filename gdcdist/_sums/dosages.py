@@ -53,7 +53,7 @@ def dosage_features(values: Array, layout: Layout, n_alleles: int) -> Floats:
     alt = np.ascontiguousarray(values[..., : n_alleles - 1].transpose(0, 2, 1))
     site = _from_dosages(alt, features)
     if site >= 0:
-        raise BadValueError(site, _describe_range(alt[site]))
+        raise out_of_range(site, alt[site])
     return features
 
 
@@ -70,16 +70,19 @@ def _without_ref(values: Array) -> Array:
     return np.where((total == 0) | np.isnan(total), np.nan, values[..., 1:])
 
 
-def _describe_range(alt: Array) -> str:
+def out_of_range(site: int, alt: Array) -> BadValueError:
+    """Describe a site's dosages, on (ALT alleles, samples)."""
     candidates = np.append(alt, alt.sum(axis=0))
     value = candidates[(candidates < -ROUNDING) | (candidates > 2 + ROUNDING)][0]
     problem = f"the dosage {value:g}, outside [0, 2]. "
     if value in (-1, -2, -3):
-        return problem + (
+        problem += (
             "This comes from calls that were summed over ploidy, where -1 is a missing allele "
             "and -2 pads a haploid call. Leave out dosage= so that the calls themselves are read."
         )
-    return problem + "Missing dosages must be NaN."
+    else:
+        problem += "Missing dosages must be NaN."
+    return BadValueError(site, problem)
 
 
 @kernel()

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gdcdist._jit import kernel
+from gdcdist._scratch import scratch
 from gdcdist._typing import Array
 
 _ONE = np.uint64(1)
@@ -98,7 +99,7 @@ def pack_bits(flags: Array) -> Array:
 
 def _empty_streams(n_values: int) -> Array:
     # The spare words let the last row be read in whole pairs of words.
-    streams = np.empty((3, n_values // 64 + 4), np.uint64)
+    streams = scratch("streams", (3, n_values // 64 + 4), np.uint64)
     streams[:, -4:] = 0
     return streams
 
@@ -132,12 +133,18 @@ def _streams_from_blocks(blocks: Array, block_size: int, streams: Array) -> None
                 other[i] |= (one[i] ^ top[i]) | (two[i] ^ top[i])
 
 
-@kernel()
 def _planes_from_streams(
     streams: Array, rows: Array, stored_samples: int, n_samples: int
 ) -> tuple[Array, Array]:
-    n_words = (n_samples + 63) // 64
-    planes = np.empty((len(rows), 3, n_words), np.uint64)
+    planes = scratch("planes", (len(rows), 3, -(-n_samples // 64)), np.uint64)
+    return planes, _fill_planes(streams, rows, stored_samples, n_samples, planes)
+
+
+@kernel()
+def _fill_planes(
+    streams: Array, rows: Array, stored_samples: int, n_samples: int, planes: Array
+) -> Array:
+    n_words = planes.shape[2]
     has_other = np.empty(len(rows), np.bool_)
     # One row of each stream, moved to start on a word and cleared past its end.
     bits = np.empty((3, 2 * n_words), np.uint64)
@@ -163,7 +170,7 @@ def _planes_from_streams(
             planes[site, 0, i] = missing
             planes[site, 1, i] = one & other & ~missing
             planes[site, 2, i] = (one ^ other) & ~missing
-    return planes, has_other
+    return has_other
 
 
 @kernel(inline="always")

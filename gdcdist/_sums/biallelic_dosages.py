@@ -1,0 +1,136 @@
+"""Sums from biallelic dosages, the usual kind, without ever storing their features."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gdcdist._jit import kernel
+from gdcdist._sums.bit_sums import is_sparse
+from gdcdist._sums.dense import ORIGIN_STEP, with_missing
+from gdcdist._sums.dosages import ROUNDING, out_of_range
+from gdcdist._sums.intrinsics import LANES, add_into, plus_scaled, zero_lanes
+from gdcdist._sums.planes import pack_bits
+from gdcdist._sums.sums import PanelChunk, Sums
+from gdcdist._typing import Array, Floats
+
+_STRIP = 2 * LANES
+# 1,024 samples x 16 columns stay in the second-level cache.
+_TILE = 1024
+
+
+def biallelic_sums(values: Array, rows: Array, panels: Sequence[PanelChunk]) -> Sums:
+    """Sum dosages on (sites, samples)."""
+    dtype = np.float64 if values.dtype == np.float64 else np.float32
+    values = np.ascontiguousarray(values, dtype)
+    origin, has_missing, bad_site = _survey(values)
+    if bad_site >= 0:
+        raise out_of_range(bad_site, values[bad_site][None])
+    missing = np.zeros((len(values), -(-values.shape[1] // 64)), np.uint64)
+    missing[has_missing] = pack_bits(np.isnan(values[has_missing]))
+    sums = []
+    for panel in panels:
+        own, positions = values, panel.positions
+        if is_sparse(positions, values.shape[1]):
+            own, positions = values.take(positions, axis=1), np.arange(len(positions))
+        gram, cross = _products(own, origin, positions, panel.columns)
+        cross = cross[..., : panel.columns.shape[1]]
+        sums.append(with_missing(gram, cross, missing, values.shape[1], panel))
+    return Sums(rows, origin, sums)
+
+
+@kernel(fastmath={"reassoc", "nsz"})
+def _survey(values: Array) -> tuple[Floats, Array, int]:
+    """Return origins near the features' means, which sites have NaN, and one out of range."""
+    origin = np.zeros((len(values), 2))
+    has_missing = np.zeros(len(values), np.bool_)
+    zero, one = np.float32(0), np.float32(1)
+    for site in range(len(values)):
+        row = values[site]
+        count, excess, n_called, n_bad = zero, zero, zero, zero
+        for i in range(len(row)):
+            value = row[i]
+            count += value if value > zero else zero
+            excess += value - one if value > one else zero
+            n_called += one if value == value else zero
+            n_bad += one if (value < -ROUNDING) | (value > 2 + ROUNDING) else zero
+        if n_bad:
+            return origin, has_missing, site
+        has_missing[site] = n_called < len(row)
+        step = max(n_called, one) * ORIGIN_STEP
+        origin[site, 0] = np.rint(count / step) * ORIGIN_STEP
+        origin[site, 1] = np.rint((count - 2 * excess) / step) * ORIGIN_STEP
+    return origin, has_missing, -1
+
+
+@kernel(fastmath={"reassoc", "nsz", "contract"})
+def _fill_features(row: Array, origin: Floats, used: Floats, out: Floats, gram: Floats) -> None:
+    """Write the features, zero where a sample is missing or unused, and add to their sums."""
+    count_origin, het_origin = origin[0], origin[1]
+    n = sum_x = sum_h = sum_xx = sum_xh = sum_hh = 0.0
+    for i in range(len(row)):
+        value: Any = np.float64(row[i])
+        weight = used[i]
+        weight = weight if value == value else 0.0
+        value = value if value > 0 else 0.0
+        value = value if value < 2 else 2.0
+        x = (value - count_origin) * weight
+        h = ((value if value < 1 else 2 - value) - het_origin) * weight
+        out[i], out[_TILE + i] = x, h
+        n += weight
+        sum_x += x
+        sum_h += h
+        sum_xx += x * x
+        sum_xh += x * h
+        sum_hh += h * h
+    gram[0, 0] += n
+    gram[1, 1] += sum_xx
+    gram[2, 2] += sum_hh
+    gram[0, 1] = gram[1, 0] = gram[0, 1] + sum_x
+    gram[0, 2] = gram[2, 0] = gram[0, 2] + sum_h
+    gram[1, 2] = gram[2, 1] = gram[1, 2] + sum_xh
+
+
+@kernel()
+def _products(
+    values: Array, origin: Floats, positions: Array, columns: Floats
+) -> tuple[Floats, Floats]:
+    n_sites, n_samples = values.shape
+    n_strips = (columns.shape[1] + _STRIP - 1) // _STRIP
+    width = n_strips * _STRIP
+    gram, cross = np.zeros((n_sites, 3, 3)), np.zeros((n_sites, 2, width))
+    spare = np.zeros(_TILE * width + LANES)
+    tile = spare[-np.int64(spare.ctypes.data) % 64 // 8 :]
+    used, features = np.empty(_TILE), np.empty(2 * _TILE)
+    sample = 0
+    for start in range(0, n_samples, _TILE):
+        size = min(_TILE, n_samples - start)
+        for i in range(size):
+            used[i] = 0.0
+        while sample < len(positions) and positions[sample] < start + size:
+            at = positions[sample] - start
+            used[at] = 1.0
+            for column in range(columns.shape[1]):
+                strip, lane = divmod(column, _STRIP)
+                tile[(strip * _TILE + at) * _STRIP + lane] = columns[sample, column]
+            sample += 1
+        for site in range(n_sites):
+            _fill_features(
+                values[site, start : start + size], origin[site], used, features, gram[site]
+            )
+            for strip in range(n_strips):
+                x_left, x_right = zero_lanes(), zero_lanes()
+                h_left, h_right = zero_lanes(), zero_lanes()
+                for i in range(size):
+                    x, h = features[i], features[_TILE + i]
+                    at = (strip * _TILE + i) * _STRIP
+                    x_left = plus_scaled(tile, at, x_left, x)
+                    h_left = plus_scaled(tile, at, h_left, h)
+                    x_right = plus_scaled(tile, at + LANES, x_right, x)
+                    h_right = plus_scaled(tile, at + LANES, h_right, h)
+                at = 2 * site * width + strip * _STRIP
+                add_into(cross, at, x_left)
+                add_into(cross, at + LANES, x_right)
+                add_into(cross, at + width, h_left)
+                add_into(cross, at + width + LANES, h_right)
+    return gram, cross
