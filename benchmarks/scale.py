@@ -1,0 +1,99 @@
+"""Clusters, latency and graph size: ``python -m benchmarks.scale [SECTION ...]``."""
+
+import os
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import xarray as xr
+from distributed import Client
+
+import gdcdist
+from benchmarks import data
+from benchmarks.measure import best_time, describe_machine, heading, report
+from benchmarks.speed import COHORT, Workload
+from tests import s3_server
+
+
+def _scan(ds: xr.Dataset, workload: Workload) -> xr.Dataset:
+    return gdcdist.gwas_gdc(ds, traits=workload.traits, covariates=workload.covariates)
+
+
+def _write(results: xr.Dataset) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        gdcdist.write_results(results, f"{folder}/results.zarr", progress=False)
+
+
+def _cluster(n_workers: int) -> Client:
+    return Client(
+        n_workers=n_workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+
+
+def workers() -> None:
+    workload = Workload("cohort", times=(2, 5))
+    results = _scan(workload.dataset(), workload)
+    heading("40,000 x 500,000 to a result store", "s", "speed-up")
+    times = []
+    for n_workers in (1, 2):
+        with _cluster(n_workers):
+            _write(results.isel(variants=slice(8000)))  # The workers load their kernels.
+            times.append(best_time(lambda: _write(results), 1))
+        report(f"{n_workers} worker(s) of one thread", times[-1], times[0] / times[-1])
+
+
+def latency() -> None:
+    os.environ.update(s3_server.ENVIRONMENT)
+    local = COHORT.dataset()
+    calls = local.sizes["variants"] * local.sizes["samples"]
+    heading("the cohort to a result store, read from", "s", "billion calls a second")
+    seconds = best_time(lambda: _write(_scan(local, COHORT)))
+    report("disk", seconds, calls / seconds / 1e9)
+    with s3_server.running() as server:
+        server.fs.put(str(COHORT.store), "bucket/cohort.vcz", recursive=True)
+        ds = gdcdist.load_dataset("s3://bucket/cohort.vcz", storage_options=server.options)
+        ds = ds.assign(local[[*COHORT.traits, *COHORT.covariates]])
+        for delay in (0, 0.05):
+            server.control(delay=delay)
+            seconds = best_time(lambda: _write(_scan(ds, COHORT)))
+            report(f"S3 on loopback, {delay * 1000:.0f} ms added", seconds, calls / seconds / 1e9)
+        server.control(delay=0.05)
+        _write(_scan(ds, COHORT))
+        waiting = 0.05 * len(server.control())
+        report("those delays alone, one after another", waiting, "")
+
+
+def biobank() -> None:
+    """The scan is stopped once its first block is written."""
+    ds = gdcdist.simulate_cohort(10_000_000, 500_000, n_covariates=12, n_contigs=22)
+    heading("10 million x 500,000, simulated lazily, two workers", "s")
+    with _cluster(2) as client, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        ds = ds.assign(ds[["trait", "covariates"]].compute())
+        start = time.perf_counter()
+        results = gdcdist.gwas_gdc(ds, traits="trait", covariates="covariates")
+        report("gwas_gdc returns", time.perf_counter() - start)
+        store = Path(folder, "results.zarr")
+
+        def write() -> None:
+            with suppress(Exception):
+                gdcdist.write_results(results, store, progress=False)
+
+        start, writer = time.perf_counter(), threading.Thread(target=write, daemon=True)
+        writer.start()
+        while not (store / "variant_position/0").exists():
+            if not writer.is_alive():
+                raise RuntimeError("The scan stopped before its first block.")
+            time.sleep(0.05)
+        report("the first block is written", time.perf_counter() - start)
+        report("tasks on the scheduler then", len(client.cluster.scheduler.tasks))
+
+
+if __name__ == "__main__":
+    describe_machine()
+    data.FOLDER.mkdir(exist_ok=True)
+    sections = {section.__name__: section for section in (workers, latency, biobank)}
+    for chosen in sys.argv[1:] or sections:
+        sections[chosen]()
