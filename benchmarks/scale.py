@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import dask
 import xarray as xr
 from distributed import Client
 
@@ -43,6 +44,13 @@ def workers() -> None:
             _write(results.isel(variants=slice(8000)))  # The workers load their kernels.
             times.append(best_time(lambda: _write(results), 1))
         report(f"{n_workers} worker(s) of one thread", times[-1], times[0] / times[-1])
+    # What a second core is worth on this machine, with no scheduler to share it with.
+    times = []
+    for n_threads in (1, 2):
+        with dask.config.set(num_workers=n_threads):
+            _write(results.isel(variants=slice(1000)))
+            times.append(best_time(lambda: _write(results), 1))
+        report(f"{n_threads} thread(s), no cluster", times[-1], times[0] / times[-1])
 
 
 def latency() -> None:

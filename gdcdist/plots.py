@@ -184,7 +184,7 @@ def trait_by_genotype(
         The names of variables to adjust the trait for. Samples that lack a call, the trait or
         a covariate are left out.
     dosage
-        The name of a variable of dosages, to use in place of ``call_genotype``. The means are
+        The name of a variable of dosages or probabilities, as in `gwas_gdc`. The means are
         then those of the samples nearest to each genotype.
     points
         Draw the samples too, up to 1,500 of each genotype. Without them a small effect is

@@ -128,6 +128,9 @@ def test_offsets_follow_their_names_and_are_checked():
         scan(ds.assign(loco=ds.loco.where(ds.contig_id != "X")), loco="loco")
     with pytest.warns(GdcWarning, match="does not seem to be in standard deviations"):
         scan(ds.assign(loco=30 * ds.loco), loco="loco")
+    shrunk = (ds.loco * 0 + 0.05 * ds.y.rename(z_columns="outcomes")).transpose(*ds.loco.dims)
+    with pytest.warns(GdcWarning, match="Multiply it by the slope"):
+        scan(ds.assign(loco=shrunk), loco="loco")
 
 
 @both_ways

@@ -128,7 +128,8 @@ def fitted_slope(ax):
 
 
 def test_genotype_means_with_missing_haploid_and_multiallelic_calls(ax):
-    ds = gdcdist.simulate_cohort(1, 8).compute()
+    ds = gdcdist.simulate_cohort(1, 8).compute().drop_vars("variant_allele")
+    ds["variant_allele"] = (("variants", "alleles"), [["A", "G", "T"]])
     ds.call_genotype[0] = [[0, 0], [0, -2], [0, 2], [1, 0], [1, -2], [1, -1], [-1, -1], [1, 1]]
     ds[BAD_MATH] = ("samples", [1, 3, 5, 7, 4, 99, 99, np.nan])
     ds["variant_id"] = ("variants", [BAD_MATH])
@@ -137,8 +138,8 @@ def test_genotype_means_with_missing_haploid_and_multiallelic_calls(ax):
     assert ax.containers[0][0].get_xydata().tolist() == [[0, 2], [1, 6], [2, 4]]
     assert [t.get_text() for t in ax.get_xticklabels()] == [
         "A/A\nn = 2",
-        "A/G\nn = 2",
-        "G/G\nn = 1",
+        "A/ALT\nn = 2",
+        "ALT/ALT\nn = 1",
     ]
     assert fitted_slope(ax) == pytest.approx(stats.linregress([0, 0, 1, 1, 2], [1, 3, 5, 7, 4])[0])
 
@@ -155,17 +156,25 @@ def test_the_adjusted_line_has_the_slope_of_the_full_regression(ax, dosage):
     assert fitted_slope(ax) == pytest.approx(np.linalg.lstsq(design, ds.trait.values)[0][0])
 
 
+def test_genotype_probabilities_are_drawn_as_their_dosage(ax):
+    ds = gdcdist.simulate_cohort(1, 300, effects={0: (1, 0)}).compute()
+    x = ds.call_genotype.values.sum(axis=2)
+    ds["call_GP"] = (("variants", "samples", "genotypes"), np.eye(3)[x])
+    plots.trait_by_genotype(ds.drop_vars("call_genotype"), 0, trait="trait", ax=ax)
+    assert fitted_slope(ax) == pytest.approx(stats.linregress(x[0], ds.trait)[0])
+
+
 def test_mistakes_are_named(ax):
     ds = gdcdist.simulate_cohort(2, 5)
     for plot, message in (
         (
             lambda: plots.qq(made_results([[1, 1]], traits=("a", "b"))),
-            "trait=. Available: 'a', 'b'",
+            r"trait=.*Available: 'a', 'b'",
         ),
         (lambda: plots.manhattan(made_results([[1, 1]], b=[2, 3]), ax=ax), "2 matplotlib Axes"),
         (lambda: plots.manhattan(made_results([1]), thresholds=[7.3]), "must be a p-value"),
         (lambda: plots.gdc_versus_additive(made_results([[1, 1]], b=[2, 3])), "Choose one with b="),
-        (lambda: plots.trait_by_genotype(ds, "rs1", trait="trait"), "0 variants have the ID"),
+        (lambda: plots.trait_by_genotype(ds, "rs1", trait="trait"), "names 0 variants"),
         (lambda: plots.trait_by_genotype(ds, 2, trait="trait"), "no variant 2"),
         (lambda: plots.trait_by_genotype(ds, 0, trait="triat"), "Did you mean 'trait'"),
     ):

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
-import pandas as pd
-import pyarrow.compute as pc
 import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
-from gdcdist._errors import InputError, suggest
+from gdcdist._errors import InputError
+from gdcdist._io.selection import find_variant
 from gdcdist._plots import common
-from gdcdist._results.text import site_columns, text_column
-from gdcdist._typing import Array, Floats
+from gdcdist._results.text import site_columns
+from gdcdist._scan.genotypes import find_genotypes, read_features
+from gdcdist._scan.samples import read_design
+from gdcdist._typing import Floats
 
 _MOST_POINTS = 1500
 
@@ -26,22 +27,20 @@ def variant_index(ds: xr.Dataset, variant: int | str) -> int:
         return int(variant) % length
     if not isinstance(variant, str):
         raise InputError(f"variant must be an index or an ID, not {variant!r}.")
-    found = np.flatnonzero(pc.equal(text_column(_variable(ds, "variant_id").values), variant))
-    if len(found) != 1:
-        raise InputError(f"{len(found)} variants have the ID {variant!r}. Give the index instead.")
-    return int(found[0])
+    return find_variant(ds, [variant])[0]
 
 
 def adjusted(
     ds: xr.Dataset, index: int, trait: str, covariates: Sequence[str], dosage: str | None
 ) -> tuple[Floats, Floats]:
     """Return the ALT counts and the trait of complete samples, less what the covariates add."""
-    x = _counts(ds, index, dosage)
-    y = _variable(ds, trait)
-    if y.dims != ("samples",) or y.dtype.kind not in "biuf":
-        raise InputError(f"The trait {trait!r} must be a number for each sample.")
-    columns = [_covariate_columns(ds, name) for name in covariates]
-    table = np.column_stack([x, y.values, *columns]).astype(np.float64)
+    (features,) = read_features(ds, find_genotypes(ds, dosage, "call_genotype"), np.array([index]))
+    # With several ALT alleles, the first feature counts REF.
+    x = features[0] if len(features) == 2 else 2 - features[0]
+    design = read_design(ds, trait, covariates)
+    if len(design.trait_names) > 1:
+        raise InputError(f"The trait {trait!r} must be one number for each sample.")
+    table = np.column_stack([x, design.traits, design.covariates])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) == 0:
         raise InputError(f"No sample has both a call at this variant and a value of {trait!r}.")
@@ -50,33 +49,6 @@ def adjusted(
     # Fitted along with the genotype, so that the line's slope is the scan's beta.
     fit = np.linalg.lstsq(np.column_stack([x - x.mean(), z]), values - values.mean())[0]
     return x, values - z @ fit[1:]
-
-
-def _variable(ds: xr.Dataset, name: str) -> xr.DataArray:
-    if name not in ds.variables:
-        raise InputError(f"The dataset has no variable {name!r}. {suggest(name, ds.variables)}")
-    return ds[name]
-
-
-def _counts(ds: xr.Dataset, index: int, dosage: str | None) -> Array:
-    if dosage is not None:
-        values = _variable(ds, dosage).isel(variants=index).values.reshape(ds.sizes["samples"], -1)
-        return np.where(values[:, 0] >= 0, np.where(values > 0, values, 0).sum(axis=1), np.nan)
-    calls = _variable(ds, "call_genotype").isel(variants=index).transpose("samples", ...).values
-    ploidy = (calls != -2).sum(axis=1)
-    is_called = ((calls >= 0).sum(axis=1) == ploidy) & (ploidy > 0)
-    return np.where(is_called, 2 * (calls > 0).sum(axis=1) / np.maximum(ploidy, 1), np.nan)
-
-
-def _covariate_columns(ds: xr.Dataset, name: str) -> Array:
-    variable = _variable(ds, name)
-    if "samples" not in variable.dims or "variants" in variable.dims:
-        raise InputError(f"The covariate {name!r} must have a value for each sample.")
-    values = variable.transpose("samples", ...).values
-    if values.dtype.kind in "biuf":
-        return values
-    levels = text_column(values).to_numpy(zero_copy_only=False)
-    return np.where((levels == "")[:, None], np.nan, pd.get_dummies(levels, dtype=float))
 
 
 def draw(ax: Axes, x: Floats, y: Floats, *, points: bool) -> list[int]:

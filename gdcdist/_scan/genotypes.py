@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import compute
 
 from gdcdist._errors import InputError, suggest
 from gdcdist._io.view import view_of
-from gdcdist._scan.encodings import Dosages, HardCalls
+from gdcdist._scan.encodings import Dosages, HardCalls, Sites
 from gdcdist._sums.dosages import Layout
-from gdcdist._typing import Array
+from gdcdist._typing import Array, Floats
 
 DOSAGE_VARIABLES = ("call_dosage", "call_DS", "call_genotype_probability", "call_GP")
 _PROBABILITIES = re.compile(r"(^|_)(GP|genotypes|probabilit(y|ies))($|_)")
@@ -82,6 +83,21 @@ def find_genotypes(ds: xr.Dataset, dosage: Hashable | None, call_genotype: Hasha
                 )
             genotypes = genotypes.with_columns(ds, "variant_allele")
     return genotypes
+
+
+def read_features(ds: xr.Dataset, genotypes: Genotypes, index: Array) -> list[Floats]:
+    """Read a few variants now. Each is on (features, samples), with NaN for missing."""
+    chosen = genotypes.with_columns(ds, "variant_allele").take(index, (len(index),))
+    values, columns = compute(chosen.data, chosen.columns)
+    values, sites = np.atleast_3d(values), Sites({"index": index, **columns})
+    encoding = genotypes.encoding
+    for row in np.flatnonzero(encoding.invalid(values, sites)).tolist():
+        raise InputError(f"The {sites.describe(row)} has calls that name no allele.")
+    features = [
+        encoding.features(values, sites, count, np.array([row]))[0]
+        for row, count in enumerate(encoding.n_alleles(sites).tolist())
+    ]
+    return [np.where(np.isnan(own[0]), np.nan, own) for own in features]
 
 
 def default_dosage(ds: xr.Dataset) -> str | None:

@@ -210,10 +210,12 @@ def _warn_of_wrong_scale(name: Hashable, design: Design, offsets: Floats) -> Non
             continue
         spread, correlation = offset[both].std(), np.corrcoef(values[both], offset[both])[0, 1]
         # On the right scale, a prediction's spread is about its correlation with the trait.
-        if spread > 1.5 or correlation - 4 / np.sqrt(both.sum()) > 4 * spread:
+        if spread > 1.5 or correlation - 4 / np.sqrt(both.sum()) > 2 * spread:
             warnings.warn(
                 f"{name} does not seem to be in standard deviations of {trait!r}: its own is "
-                f"{spread:.3g}. Give sgkit.regenie the trait residualised and standardised.",
+                f"{spread:.3g}, and its correlation with the trait {correlation:.2f}, where the two "
+                "should be alike. Multiply it by the slope of the residualised, standardised "
+                "trait on it.",
                 GdcWarning,
                 stacklevel=5,
             )

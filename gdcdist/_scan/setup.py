@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 
 from gdcdist._concurrency import single_threaded_blas
 from gdcdist._errors import GdcWarning, InputError, preview
 from gdcdist._io.selection import find_variant
 from gdcdist._io.view import digest
 from gdcdist._scan import samples
-from gdcdist._scan.encodings import Sites
-from gdcdist._scan.genotypes import Genotypes, find_genotypes
+from gdcdist._scan.genotypes import Genotypes, find_genotypes, read_features
 from gdcdist._stats.null_model import Design, NullModel, fit_null_model
 from gdcdist._typing import Floats
 from gdcdist._version import __version__
@@ -58,7 +56,8 @@ def set_up(
         samples.check_spans_constant(ds, covariates, design)
     conditions = [str(name) for name in samples.as_list(condition)]
     if conditions:
-        design = _with_conditions(design, _features_of(ds, genotypes, conditions), missing)
+        features = read_features(ds, genotypes, np.unique(find_variant(ds, conditions)))
+        design = _with_conditions(design, np.concatenate(features).T, missing)
     if loco is not None:
         design = replace(design, offsets=samples.read_offsets(ds, loco, design))
         genotypes = genotypes.with_columns(ds, "variant_contig")
@@ -83,22 +82,6 @@ def set_up(
     described = (__version__, json.dumps(settings), repr(genotypes.encoding))
     token = digest(*described, *(array for array in arrays if array is not None))
     return Setup(genotypes, model, design.trait_names, settings, token)
-
-
-def _features_of(ds: xr.Dataset, genotypes: Genotypes, names: Sequence[str]) -> Floats:
-    """Read the named variants' features, on (samples, features)."""
-    index = np.unique(find_variant(ds, names))
-    chosen = genotypes.with_columns(ds, "variant_allele").take(index, (len(index),))
-    values, columns = compute(chosen.data, chosen.columns)
-    values, sites = np.atleast_3d(values), Sites({"index": index, **columns})
-    encoding = genotypes.encoding
-    for row in np.flatnonzero(encoding.invalid(values, sites)).tolist():
-        raise InputError(f"Cannot condition on {sites.describe(row)}: it has invalid calls.")
-    features = [
-        encoding.features(values, sites, count, np.array([row]))[0]
-        for row, count in enumerate(encoding.n_alleles(sites).tolist())
-    ]
-    return np.concatenate([np.where(np.isnan(own[0]), np.nan, own) for own in features]).T
 
 
 def _with_conditions(design: Design, features: Floats, missing: str) -> Design:

@@ -39,9 +39,19 @@ class Design:
 @dataclass(frozen=True)
 class Panel:
     samples: Array
-    basis: Floats
-    # On (offsets, samples, traits): each of length one, and zero where the trait is missing.
-    residuals: Floats
+    # The basis, then the traits' residuals for each offset in turn. A residual has length one,
+    # and is zero where the trait is missing.
+    columns: Floats
+    n_basis: int
+    n_traits: int
+
+    def cut(self, rows: slice, offsets: Sequence[int]) -> Floats:
+        if self.columns.shape[1] == self.n_basis + self.n_traits:
+            return self.columns[rows]
+        residuals = [self.n_basis + at * self.n_traits + np.arange(self.n_traits) for at in offsets]
+        return self.columns[rows].take(
+            np.concatenate([np.arange(self.n_basis), *residuals]), axis=1
+        )
 
 
 @dataclass(frozen=True)
@@ -74,12 +84,11 @@ class NullModel:
         chunks = []
         for panel in self.panels:
             inside = slice(*np.searchsorted(panel.samples, (start, stop)))
-            parts = [panel.basis[inside], *(panel.residuals[at, inside] for at in offsets)]
             chunks.append(
                 PanelChunk(
                     panel.samples[inside] - start,
-                    np.ascontiguousarray(np.concatenate(parts, axis=1)),
-                    panel.basis.shape[1] if self.drop_missing else None,
+                    panel.cut(inside, list(offsets)),
+                    panel.n_basis if self.drop_missing else None,
                 )
             )
         return chunks
@@ -135,9 +144,12 @@ def _add_family(
         return others
 
     n_offsets = 1 if design.offsets is None else len(design.offsets)
-    residuals = np.empty((n_offsets, len(samples), sum(len(traits) for traits, _, _ in sharing)))
+    n_basis, n_traits = basis.shape[1], sum(len(traits) for traits, _, _ in sharing)
+    joined = np.empty((len(samples), n_basis + n_offsets * n_traits))
+    joined[:, :n_basis] = basis
+    residuals = joined[:, n_basis:].reshape(len(samples), n_offsets, n_traits).swapaxes(0, 1)
     panel, n_columns = len(model.panels), 0
-    model.panels.append(Panel(samples, basis, residuals))
+    model.panels.append(Panel(samples, joined, n_basis, n_traits))
     for traits, lacking, gram in sharing:
         n_samples = len(samples) - len(lacking)
         _check_size(design, traits[0], n_samples, rank=len(gram))
@@ -146,8 +158,7 @@ def _add_family(
         fit = _Fit(full_basis, gram, lacking)
         residuals[:, :, columns], lengths = _residuals(design, samples, traits, fit)
         if len(lacking):
-            empty = np.zeros((n_offsets, len(lacking), 0))
-            model.panels.append(Panel(samples[lacking], basis[lacking], empty))
+            model.panels.append(Panel(samples[lacking], basis[lacking], n_basis, 0))
         model.groups.append(
             Group(
                 traits=traits,

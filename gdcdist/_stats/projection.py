@@ -50,7 +50,7 @@ def project(sums: Sums, model: NullModel, offset_of_row: Array) -> Iterator[Proj
 def group_sums(sums: Sums, model: NullModel, group: Group, slot: int = 0) -> PanelSums:
     """Return sums over a group's samples, against the basis and the group's residuals."""
     n_basis = len(group.gram)
-    first = n_basis + slot * model.panels[group.panel].residuals.shape[2]
+    first = n_basis + slot * model.panels[group.panel].n_traits
     columns = np.concatenate([np.arange(n_basis), first + group.columns])
     gram, cross, dropped = sums.panels[group.panel]
     cross = cross[..., columns]
