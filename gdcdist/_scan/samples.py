@@ -213,8 +213,8 @@ def _warn_of_wrong_scale(name: Hashable, design: Design, offsets: Floats) -> Non
         if spread > 1.5 or correlation - 4 / np.sqrt(both.sum()) > 2 * spread:
             warnings.warn(
                 f"{name} does not seem to be in standard deviations of {trait!r}: its own is "
-                f"{spread:.3g}, and its correlation with the trait {correlation:.2f}, where the two "
-                "should be alike. Multiply it by the slope of the residualised, standardised "
+                f"{spread:.3g}, and its correlation with the trait {correlation:.2f}, where the "
+                "two should be alike. Multiply it by the slope of the residualised, standardised "
                 "trait on it.",
                 GdcWarning,
                 stacklevel=5,
