@@ -26,7 +26,8 @@ from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, sc
 from tests.test_sets import scan_sets, windowed
 
 N_BLOCKS = 24
-MEMORY_LIMIT = 600 * 2**20
+# As the manual advises: the libraries alone take 0.4 GB, and Dask spills at 70% of the limit.
+MEMORY_LIMIT = 10**9
 
 
 @pytest.fixture(scope="module")
@@ -238,7 +239,7 @@ def test_absent_chunks_on_workers_are_reported_to_the_client(client, tmp_path):
 def test_a_store_five_times_the_memory_scans_without_spilling(where, s3, client, tmp_path):
     """In the bucket its genotypes are that large; on disk, uncompressed, also its files."""
     block = gdcdist.simulate_cohort(1000, 10_000, maf=(0.01, 0.1)).call_genotype.values
-    rows, columns = 32, 10
+    rows, columns = 51, 10
     assert rows * columns * block.nbytes > 5 * 2 * MEMORY_LIMIT
     compressor = BITSHUFFLE if where == "bucket" else None
     metadata = {"zarr_format": 2, "shape": [rows * 1000, columns * 10_000, 2], "dtype": "|i1"}

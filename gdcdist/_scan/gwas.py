@@ -112,7 +112,7 @@ def gwas_gdc(
     Examples
     --------
     >>> import gdcdist
-    >>> ds = gdcdist.simulate_cohort(200, 1000, maf=0.4, effects={17: (0.8, 0.0)})
+    >>> ds = gdcdist.simulate_cohort(200, 1000, maf=0.4, effects={17: (0.4, 2.0)})
     >>> results = gdcdist.gwas_gdc(ds, traits="trait", b=[3, 4])
     >>> p = results.variant_gdc_p_value.sel(traits="trait").compute()
     >>> int(p.sel(b=3).argmin("variants")), bool(p.sel(b=3)[17] < p.sel(b=4)[17])
