@@ -30,7 +30,11 @@ def _write(results: xr.Dataset) -> None:
 
 def _cluster(n_workers: int) -> Client:
     return Client(
-        n_workers=n_workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
     )
 
 

@@ -26,8 +26,8 @@ from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, sc
 from tests.test_sets import scan_sets, windowed
 
 N_BLOCKS = 24
-# As the manual advises: the libraries alone take 0.4 GB, and Dask spills at 70% of the limit.
-MEMORY_LIMIT = 10**9
+# The libraries alone take up to 0.4 GB, and Dask spills at 70% of the limit.
+MEMORY_LIMIT = 800 * 10**6
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,7 @@ def cluster(server):
         memory_limit=MEMORY_LIMIT,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,
         set_as_default=False,
@@ -239,7 +240,7 @@ def test_absent_chunks_on_workers_are_reported_to_the_client(client, tmp_path):
 def test_a_store_five_times_the_memory_scans_without_spilling(where, s3, client, tmp_path):
     """In the bucket its genotypes are that large; on disk, uncompressed, also its files."""
     block = gdcdist.simulate_cohort(1000, 10_000, maf=(0.01, 0.1)).call_genotype.values
-    rows, columns = 51, 10
+    rows, columns = 41, 10
     assert rows * columns * block.nbytes > 5 * 2 * MEMORY_LIMIT
     compressor = BITSHUFFLE if where == "bucket" else None
     metadata = {"zarr_format": 2, "shape": [rows * 1000, columns * 10_000, 2], "dtype": "|i1"}

@@ -166,7 +166,10 @@ def _cluster(arguments: Arguments) -> Iterator[None]:
             n_workers=arguments["workers"],
             threads_per_worker=cores * (THREADS_PER_CORE_IF_REMOTE if is_remote else 1),
             host="127.0.0.1",
-            dashboard_address=None,
+            # With None, Dask 2024.8 still serves HTTP, and on every interface.
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         )
     else:

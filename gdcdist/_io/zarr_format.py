@@ -54,7 +54,7 @@ class ArrayFormat:
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
-        dtype = self._open().dtype if self.is_version_3 else np.dtype(self.document["dtype"])
+        dtype = self._open({}).dtype if self.is_version_3 else np.dtype(self.document["dtype"])
         # Older xarray and Dask cannot hold NumPy's variable-width strings.
         return np.dtype(object) if dtype.kind == "T" else dtype.newbyteorder("=")
 
@@ -64,7 +64,7 @@ class ArrayFormat:
         stated = self.document["fill_value"]
         if self.dtype.kind == "O":
             return stated if isinstance(stated, str) else ""
-        return np.zeros((), self.dtype)[()] if stated is None else self._open().fill_value
+        return np.zeros((), self.dtype)[()] if stated is None else self._open({}).fill_value
 
     @cached_property
     def is_plain_blosc(self) -> bool:
@@ -109,17 +109,23 @@ class ArrayFormat:
                 text = numcodecs.VLenUTF8().decode(numcodecs.Blosc().decode(data))
                 return np.asarray(text).reshape(self.chunks, order=self.document["order"])
         first = self.chunk_key([0] * len(self.shape))
-        return np.asarray(self._open({first: data})[...], self.dtype)
+        objects: dict[str, Any] = {first: data}
+        try:
+            return np.asarray(self._open(objects)[...], self.dtype)
+        finally:
+            # zarr's arrays are in reference cycles, which would keep the bytes of many chunks.
+            objects.clear()
 
-    def _open(self, chunks: Mapping[str, bytes] | None = None) -> Any:
-        """Open, in memory, an array of this format that is one chunk in size."""
+    def _open(self, objects: dict[str, Any]) -> Any:
+        """Open an array of this format, one chunk in size, that is stored in ``objects``."""
         zarr = _library()
         document = {**self.document, "shape": self.chunks}
-        objects = {self.metadata_key: json.dumps(document).encode(), **(chunks or {})}
+        objects[self.metadata_key] = json.dumps(document).encode()
         if _library_is_version_2():
             return zarr.Array(zarr.storage.KVStore(objects), read_only=True)
         buffer = zarr.core.buffer.default_buffer_prototype().buffer
-        store = zarr.storage.MemoryStore({k: buffer.from_bytes(v) for k, v in objects.items()})
+        objects.update({key: buffer.from_bytes(data) for key, data in objects.items()})
+        store = zarr.storage.MemoryStore(objects)
         return zarr.open_array(store, mode="r", zarr_format=document["zarr_format"])
 
 
