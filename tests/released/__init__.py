@@ -1,0 +1,1 @@
+"""What released versions computed, offered and stored, which every later one must keep."""
