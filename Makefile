@@ -1,7 +1,8 @@
 PYTHON ?= python3
 STACKS := current sgkit
+KERNEL_TESTS := $(wildcard $(patsubst %,tests/test_%*.py,dosages extensions pvalues scan sets simulate stores))
 
-.PHONY: demo test lint benchmark pins $(STACKS:%=test-%)
+.PHONY: demo test test-bounds lint benchmark pins $(STACKS:%=test-%)
 
 demo: .venv/current/.installed
 	.venv/current/bin/gdcdist demo
@@ -11,10 +12,15 @@ test: $(STACKS:%=test-%)
 $(STACKS:%=test-%): test-%: .venv/%/.installed
 	.venv/$*/bin/pytest -q
 
+# Checked kernels get a cache of their own: numba's does not tell them from the usual ones.
+test-bounds: .venv/current/.installed
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked-kernels .venv/current/bin/pytest -q $(KERNEL_TESTS)
+
 lint: .venv/current/.installed
 	.venv/current/bin/ruff check .
 	.venv/current/bin/ruff format --check .
 	.venv/current/bin/mypy
+	.venv/current/bin/lint-imports
 
 benchmark: .venv/sgkit/.installed
 	.venv/sgkit/bin/python -m benchmarks.speed

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import dask
 import xarray as xr
-from distributed import Client
 
 import gdcdist
 from benchmarks import data
 from benchmarks.measure import best_time, describe_machine, heading, report
 from benchmarks.speed import COHORT, Workload
+from gdcdist._engine.cluster import local_cluster
 from tests import s3_server
 
 
@@ -28,23 +28,13 @@ def _write(results: xr.Dataset) -> None:
         gdcdist.write_results(results, f"{folder}/results.zarr", progress=False)
 
 
-def _cluster(n_workers: int) -> Client:
-    return Client(
-        n_workers=n_workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-    )
-
-
 def workers() -> None:
     workload = Workload("cohort", times=(2, 5))
     results = _scan(workload.dataset(), workload)
     heading("40,000 x 500,000 to a result store", "s", "speed-up")
     times = []
     for n_workers in (1, 2):
-        with _cluster(n_workers):
+        with local_cluster(n_workers, 1):
             _write(results.isel(variants=slice(8000)))  # The workers load their kernels.
             times.append(best_time(lambda: _write(results), 1))
         report(f"{n_workers} worker(s) of one thread", times[-1], times[0] / times[-1])
@@ -82,7 +72,10 @@ def biobank() -> None:
     """The scan is stopped once its first block is written."""
     ds = gdcdist.simulate_cohort(10_000_000, 500_000, n_covariates=12, n_contigs=22)
     heading("10 million x 500,000, simulated lazily, two workers", "s")
-    with _cluster(2) as client, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+    with (
+        local_cluster(2, 1) as client,
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+    ):
         ds = ds.assign(ds[["trait", "covariates"]].compute())
         start = time.perf_counter()
         results = gdcdist.gwas_gdc(ds, traits="trait", covariates="covariates")

@@ -14,7 +14,7 @@ import xarray as xr
 import gdcdist
 from benchmarks import data
 from benchmarks.measure import best_time, describe_machine, heading, report, run, run_gdcdist
-from gdcdist._io import blosc
+from gdcdist._storage import blosc
 
 CORES = 2
 COMPARED_VARIANTS = 300

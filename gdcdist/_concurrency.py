@@ -2,14 +2,11 @@
 
 import sys
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
-
-from gdcdist._errors import GdcWarning
 
 _blas_lock = threading.Lock()
 _blas_users = 0
@@ -67,9 +64,3 @@ def active_client() -> Any:
 
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
-
-
-def warn_user(message: str) -> None:
-    """Warn from inside a task. On a cluster, the warning is shown where the client is."""
-    distributed = sys.modules.get("distributed")
-    (distributed or warnings).warn(message, GdcWarning)

@@ -1,7 +1,13 @@
 """What gdcdist raises and warns."""
 
 import difflib
+import os
+import sys
+import warnings
 from collections.abc import Iterable
+from traceback import walk_stack
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class InputError(ValueError):
@@ -14,6 +20,18 @@ class StorageError(OSError):
 
 class GdcWarning(UserWarning):
     """The work goes on, but there is something about the data that the user should know."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called gdcdist. From a cluster's worker, warn at the client too."""
+    # The outermost frame, since Dask or contextlib can stand between two of ours.
+    frames = enumerate(walk_stack(sys._getframe()), 1)
+    outermost = max(
+        at for at, (frame, _) in frames if frame.f_code.co_filename.startswith(_PACKAGE)
+    )
+    # Only a process that has imported distributed can be a worker.
+    sender = sys.modules.get("distributed", warnings)
+    sender.warn(message, GdcWarning, stacklevel=outermost + 1)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

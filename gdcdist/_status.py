@@ -1,10 +1,11 @@
-"""Why a test has no p-value. The numbers are stored in results, so they never change."""
+"""The codes in results. Their numbers are stored, so they never change."""
 
 from enum import IntEnum
-from typing import Any
 
 
 class Status(IntEnum):
+    """Why a test has no p-value."""
+
     TESTED = 0
     MONOMORPHIC = 1
     ALL_MISSING = 2
@@ -19,9 +20,9 @@ class Status(IntEnum):
     SET_TOO_LARGE = 11
 
 
-def flag_attributes(flags: type[IntEnum]) -> dict[str, Any]:
-    """Describe a coded variable as the CF conventions ask."""
-    return {
-        "flag_values": [int(flag) for flag in flags],
-        "flag_meanings": " ".join(flag.name.lower() for flag in flags),
-    }
+class Bound(IntEnum):
+    """What a screened p-value is."""
+
+    EXACT = 0
+    LOWER = 1  # The reported p is p*: the true p is at least as large.
+    UPPER = 2  # The reported p is p**: the true p is at most as large.

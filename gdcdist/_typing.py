@@ -7,3 +7,6 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
+Arrays = dict[str, Array]
+# A pyarrow array, chunked or not.
+Column = Any

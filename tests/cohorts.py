@@ -88,14 +88,23 @@ def shorten(results):
 
 
 def assert_same(one, other, names=None, rtol=1e-9):
-    for name in names or one.data_vars:
+    """Compare two results, which must have tested something."""
+    if names is None:
+        assert set(one.data_vars) == set(other.data_vars)
+    names = list(names or one.data_vars)
+    floats = [one[name].values for name in names if one[name].dtype.kind == "f"]
+    tested = one.p_value.values if "p_value" in names else np.concatenate([[], *floats], axis=None)
+    assert np.isfinite(tested).any(), "there is nothing to compare"
+    for name in names:
+        assert one[name].shape == other[name].shape, name
         np.testing.assert_allclose(one[name], other[name], rtol=rtol, atol=1e-11, err_msg=name)
 
 
 def assert_matches(result, expected):
     """Compare one variant's, or one set's, result for one trait and b with the reference."""
-    if expected is None:
-        assert result.status != 0
+    if isinstance(expected, reference.Untested):
+        meanings = result.status.attrs["flag_meanings"].split()
+        assert meanings[int(result.status)] == expected.reason
         assert np.isnan(result.p_value)
         return
     assert (result.status, result.n) == (0, expected.n)

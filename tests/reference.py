@@ -63,6 +63,11 @@ class Result:
         )
 
 
+@dataclass
+class Untested:
+    reason: str
+
+
 def residual_maker(z, n):
     design = np.column_stack([np.ones(n), z])
     return np.eye(n) - design @ np.linalg.pinv(design, rtol=1e-10), np.linalg.matrix_rank(
@@ -71,7 +76,7 @@ def residual_maker(z, n):
 
 
 def gdc(sites, y, z=None, b=3.0, missing="mean", weights=None):
-    """Test a site or a list of them. Returns None if nothing varies."""
+    """Test a site or a list of them. Says why if there is no test."""
     sites = sites if isinstance(sites, list) else [sites]
     z = np.empty((len(y), 0)) if z is None else np.column_stack([z])
     matrices = [site(b) for site in sites]
@@ -89,13 +94,21 @@ def gdc(sites, y, z=None, b=3.0, missing="mean", weights=None):
         centring = np.eye(len(called)) - 1 / max(len(called), 1)
         among = np.ix_(called, called)
         kernel[among] -= weight**2 * centring @ matrix[among] @ centring
+    among_used = np.ix_(used, used)
+    if all(np.isnan(matrix[among_used]).all() for matrix in matrices):
+        return Untested("all_missing")
+    # At b = 2 any two genotypes are apart.
+    if not any((site(2)[among_used] > 1e-12).any() for site in sites):
+        return Untested("monomorphic")
     if n < 4:
-        return None
+        return Untested("too_few_samples")
+    if np.trace(kernel) < 1e-11:
+        return Untested("no_variation_at_this_b")
     maker, n_covariates = residual_maker(z[used], n)
     residual = maker @ y[used]
     eigenvalues = np.linalg.eigvalsh(maker @ kernel @ maker)[::-1] / n
     if eigenvalues[0] < 1e-11:
-        return None
+        return Untested("explained_by_covariates")
     statistic = residual @ kernel @ residual / (residual @ residual)
     return Result(statistic, eigenvalues[eigenvalues > 1e-13 * eigenvalues[0]], n, n_covariates)
 

@@ -1,7 +1,6 @@
 """Scans with real worker processes and a real S3 server, and what they survive."""
 
 import json
-import logging
 import os
 import signal
 import subprocess
@@ -9,6 +8,7 @@ import sys
 import threading
 import time
 import traceback
+import warnings
 
 import dask
 import numcodecs
@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client, SchedulerPlugin
+from distributed import SchedulerPlugin
 
 import gdcdist
 from gdcdist import GdcWarning, StorageError
-from gdcdist._io import storage
+from gdcdist._engine.cluster import local_cluster
+from gdcdist._storage import location
 from tests import s3_server
 from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan, shorten
 from tests.test_sets import scan_sets, windowed
@@ -38,23 +39,13 @@ def server():
 
 @pytest.fixture(scope="module")
 def cluster(server):
-    with Client(
-        n_workers=2,
-        threads_per_worker=1,
-        memory_limit=MEMORY_LIMIT,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-        set_as_default=False,
-    ) as client:
+    with local_cluster(2, 1, memory_limit=MEMORY_LIMIT, set_as_default=False) as client:
         yield client
 
 
 @pytest.fixture
 def client(cluster):
-    cluster.wait_for_workers(2)
+    cluster.wait_for_workers(2, timeout=120)
     with dask.config.set(scheduler=cluster), cluster.as_current():
         yield cluster
 
@@ -144,9 +135,9 @@ class Census(SchedulerPlugin):
 
 
 def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, monkeypatch):
-    read_here, original = [], storage.Location.read
+    read_here, original = [], location.Location.read
     monkeypatch.setattr(
-        storage.Location, "read", lambda self, key="": read_here.append(key) or original(self, key)
+        location.Location, "read", lambda self, key="": read_here.append(key) or original(self, key)
     )
     wait_until(lambda: not client.cluster.scheduler.tasks)
     census = Census()
@@ -227,6 +218,12 @@ def test_a_refusal_is_not_an_absent_chunk_and_shows_no_credential(s3, client):
     with pytest.raises(StorageError, match=r"cohort.vcz/call_genotype/3\.1\.0") as caught:
         results.variant_gdc_p_value.compute()
     assert s3_server.SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_warning_of_the_mathematics_reaches_the_client(client):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        scan(cohort(5, 2), b=4, method="appell")
+        wait_until(lambda: any("The Appell form needs" in str(w.message) for w in caught))
 
 
 def test_absent_chunks_on_workers_are_reported_to_the_client(client, tmp_path):

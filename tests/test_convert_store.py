@@ -11,8 +11,9 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from gdcdist import InputError, StorageError, convert
-from gdcdist._convert import arrays, writers
-from gdcdist._convert.formats import detect_format
+from gdcdist._genotypes.convert import spool
+from gdcdist._genotypes.formats import detect_format
+from gdcdist._storage.location import Location
 
 
 def write_plink(prefix, variants, samples, byte=None):
@@ -53,8 +54,8 @@ def test_wide_rows_wait_on_disk(tmp_path, monkeypatch):
     write_plink(tmp_path / "x", 1, 4)
     convert(tmp_path / "x", tmp_path / "first.vcz")  # So that imports do not count below.
     codes = write_plink(tmp_path / "x", 1200, 12_000, byte=np.add.outer(range(1200), range(3000)))
-    monkeypatch.setattr(writers, "MOST_BUFFERED_BYTES", 1000)
-    monkeypatch.setattr("gdcdist._convert.plink1._BYTES_PER_READ", 10_000)
+    monkeypatch.setattr(spool, "MOST_BUFFERED_BYTES", 1000)
+    monkeypatch.setattr("gdcdist._genotypes.formats.genotype_file.SLAB_BYTES", 80_000)
     tracemalloc.start()
     chunks = {"variants_chunk_size": 1000, "samples_chunk_size": 700}
     convert(tmp_path / "x", tmp_path / "x.vcz", workers=1, **chunks)
@@ -91,14 +92,14 @@ def test_existing_targets(prefix, tmp_path):
 )
 def test_failure_keeps_the_old_store(prefix, tmp_path, monkeypatch, failure, raised):
     convert(prefix, tmp_path / "x.vcz")
-    before, write = snapshot(tmp_path), arrays.ChunkedArray.write
+    before, write = snapshot(tmp_path), Location.write
 
-    def fail_late(self, index, values):
-        if self.name == "call_genotype" and index[0] == 4:
+    def fail_late(self, key, data):
+        if key == "call_genotype/4.0.0":
             raise failure
-        write(self, index, values)
+        write(self, key, data)
 
-    monkeypatch.setattr(arrays.ChunkedArray, "write", fail_late)
+    monkeypatch.setattr(Location, "write", fail_late)
     with pytest.raises(raised):
         convert(prefix, tmp_path / "x.vcz", overwrite=True, variants_chunk_size=2)
     assert snapshot(tmp_path) == before
@@ -108,11 +109,11 @@ def test_script_without_a_main_guard_that_is_killed(prefix, tmp_path):
     script = """
 import os, sys
 import gdcdist
-from gdcdist._convert import formats
+from gdcdist._genotypes import formats
 assert formats.detect_format("x") == "PLINK 1" and "numpy" not in sys.modules
 gdcdist.convert("x", "whole.vcz", workers=2, progress=True)
-from gdcdist._convert.writers import SiteWriter
-SiteWriter.widen_alleles = lambda self: os._exit(9)
+from gdcdist._genotypes.convert import copy
+copy.write_metadata = lambda *_: os._exit(9)
 gdcdist.convert("x", "killed.vcz")
 """
     (tmp_path / "script.py").write_text(script)

@@ -56,7 +56,7 @@ def test_what_the_standard_cannot_hold_is_counted(tmp_path):
     alleles = [["a", "cg", ""]] * 4 + [["A", "C", "G"], ["A", "<DEL>", ""], ["A", "C", ""]]
     results = made_results(
         [1, np.nan, 1, 1, 1, 1, 1],
-        contigs=("1", "25"),
+        contigs=("1", "Un"),
         contig=[0, 0, 1, 0, 0, 0, 0],
         position=[50, 2, 3, -9, 5, 6, 7],
         allele=alleles,
@@ -65,7 +65,7 @@ def test_what_the_standard_cannot_hold_is_counted(tmp_path):
         table, meta = export(results.chunk(variants=2), tmp_path / "out.tsv")
     assert table.effect_allele.tolist() == ["CG", "C"]
     assert meta["is_sorted"] is False
-    for part in ("1 not tested", "1 on contigs", "'25'", "1 of unknown", "1 with several", "A, C"):
+    for part in ("1 not tested", "1 on contigs", "'Un'", "1 of unknown", "1 with several", "A, C"):
         assert part in str(caught[0].message)
         assert part in meta["author_notes"]
 

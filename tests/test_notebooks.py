@@ -51,6 +51,7 @@ def test_committed_study_is_of_full_size():
 
 
 @pytest.mark.sgkit
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("name", NOTEBOOKS)
 def test_notebook_runs(name, request, monkeypatch):
     import nbclient

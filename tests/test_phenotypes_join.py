@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from gdcdist import GdcWarning, InputError, add_phenotypes
-from gdcdist._phenotypes.join import join_table, read_table
+from gdcdist._tables.join import join_table, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::gdcdist.GdcWarning")
 

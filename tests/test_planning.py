@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from gdcdist import InputError, pvalues
-from gdcdist._planning import power, sample_size
+from gdcdist.theory._planning import power, sample_size
 
 
 def genotype_frequencies(maf):

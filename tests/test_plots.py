@@ -8,7 +8,7 @@ from scipy import stats
 
 import gdcdist
 from gdcdist import InputError, plots
-from gdcdist._plots.overview import overview_figure
+from gdcdist.plots._overview import overview_figure
 from tests.made_results import counted, made_results, made_set_results, null_strength
 
 BAD_MATH = r"$\nope{$"

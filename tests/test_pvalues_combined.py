@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from gdcdist import pvalues
-from gdcdist._pvalues.combined import combined_neg_log10_p
+from gdcdist.pvalues._combined import combined_neg_log10_p
 from tests import reference_pvalues as reference
 
 COMMON = [[0.42, 0.168], [0.168, 0.2436]]

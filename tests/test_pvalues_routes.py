@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from gdcdist import GdcWarning, InputError, pvalues
-from gdcdist._pvalues import evaluate
 from gdcdist.pvalues import Bound
+from gdcdist.pvalues import _evaluate as evaluate
 from tests import reference_pvalues as reference
 from tests.test_pvalues import assert_close, hard_cases
 

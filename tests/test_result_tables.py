@@ -10,9 +10,10 @@ import pytest
 import xarray as xr
 
 from gdcdist import InputError, StorageError
-from gdcdist._io.storage import Location
 from gdcdist._results import tables
-from gdcdist._results.tables import read_table, write_table
+from gdcdist._results.table_reader import read_result_table
+from gdcdist._results.tables import write_table
+from gdcdist._storage.location import Location
 from tests.made_results import blocks_of, made_results, made_set_results, null_strength
 
 SUFFIXES = [".tsv", ".tsv.gz", ".parquet"]
@@ -71,12 +72,12 @@ def test_every_row_holds_its_variant_trait_and_b(tmp_path, monkeypatch, suffix, 
 def test_reading_gives_the_result_back(tmp_path, suffix, remote):
     results = rich_results()
     path = written(results, f"{'memory:/' if remote else ''}{tmp_path}/out{suffix}")
-    xr.testing.assert_allclose(read_table(Location(path)), results, rtol=1e-9, atol=0)
+    xr.testing.assert_allclose(read_result_table(Location(path)), results, rtol=1e-9, atol=0)
 
 
 def test_a_scalar_b_comes_back_as_an_attribute(tmp_path):
     path = written(made_results([1.0, 412.5], b=2.5), tmp_path / "out.tsv")
-    back = read_table(Location(path), ["p_value"])
+    back = read_result_table(Location(path), ["p_value"])
     assert back.variant_gdc_p_value.attrs == {"b": 2.5}
     assert back.variant_gdc_neg_log10_p.values.tolist() == [[1.0], [412.5]]
     assert "variant_gdc_beta" not in back
@@ -130,7 +131,7 @@ def test_sets(tmp_path):
         "7 GENE0 0 10 NA NA y 3 0.1 1 0",
         "7 GENE1 10 20 NA NA y 3 0.01 2 0",
     ]
-    xr.testing.assert_allclose(read_table(Location(path)), made_set_results([1, 2]))
+    xr.testing.assert_allclose(read_result_table(Location(path)), made_set_results([1, 2]))
 
 
 def test_a_result_without_variants_has_a_header(tmp_path):
@@ -160,7 +161,7 @@ def test_mistakes_are_named(tmp_path):
     with pytest.raises(InputError, match=r"End it in \.tsv"):
         write_table([], Location(tmp_path / "out.csv"))
     with pytest.raises(InputError, match="does not exist"):
-        read_table(Location(tmp_path / "absent.tsv"))
+        read_result_table(Location(tmp_path / "absent.tsv"))
     path = written(rich_results().drop_vars("variant_id"), tmp_path / "out.tsv")
     with pytest.raises(StorageError, match=r"Could not write .*inside\.tsv"):
         written(rich_results(), path / "inside.tsv")
@@ -169,8 +170,8 @@ def test_mistakes_are_named(tmp_path):
     for text, message in (("".join(lines), "in turn"), ("a\tb\n1\t2\n", "lacks 'contig'")):
         path.write_text(text)
         with pytest.raises(InputError, match=message):
-            read_table(Location(path))
+            read_result_table(Location(path))
     packed = written(rich_results(), tmp_path / "out.tsv.gz")
     packed.write_bytes(packed.read_bytes()[:-200])
     with pytest.raises(InputError, match="Cannot read"):
-        read_table(Location(packed))
+        read_result_table(Location(packed))

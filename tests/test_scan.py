@@ -218,7 +218,7 @@ def test_only_the_additive_part_explained_leaves_a_test_of_dominance():
     ds.z[:, 1] = ds.call_genotype.values[0].sum(axis=1)
     results = scan(ds, b=[3, 4]).isel(variants=0, traits=0)
     assert_matches(results.sel(b=3), reference.gdc(call_sites(ds)[0], ds.y.values, ds.z.values))
-    assert_matches(results.sel(b=4), None)
+    assert_matches(results.sel(b=4), reference.Untested("explained_by_covariates"))
 
 
 @both_ways

@@ -80,6 +80,7 @@ def test_a_set_of_one_equals_the_single_test(options):
     assert_same(sets, singles, ["statistic", "neg_log10_p", "status", "n"])
 
 
+@pytest.mark.filterwarnings("ignore:The trait .y_2395. is strongly skewed")  # one of 5,000
 def test_null_p_values_are_uniform():
     results = scan_sets(windowed(null_cohort(5), (0, 6)), weights="beta", b=3)
     assert_uniform(results.p_value.values[0])

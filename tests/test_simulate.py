@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from gdcdist import InputError, _draws, simulate_cohort
+from gdcdist import InputError, simulate_cohort
+from gdcdist._simulate import draws
 
 RICH = {"effects": {3: (1.0, 0.2)}, "n_contigs": 3, "n_covariates": 2, "missing_rate": 0.1}
 
@@ -87,8 +88,8 @@ def test_a_biobank_stays_symbolic_and_its_trait_reads_causal_rows_only(monkeypat
         assert not any(layer.is_materialized() for layer in ds[name].data.dask.layers.values())
     assert ds.variant_id[-1].values == "var9999999"
     assert ds.variant_position[-1].values == 250_000_000
-    drawn, draw = set(), _draws.calls
-    monkeypatch.setattr(_draws, "calls", lambda *a: (drawn.update(a[1]), draw(*a))[1])
+    drawn, draw = set(), draws.calls
+    monkeypatch.setattr(draws, "calls", lambda *a: (drawn.update(a[1]), draw(*a))[1])
     ds.trait.compute()
     assert drawn == {9_999_999}
 

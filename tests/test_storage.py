@@ -7,7 +7,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from gdcdist import StorageError
-from gdcdist._io import storage
+from gdcdist._storage.location import Location
 
 
 class Faulty(MemoryFileSystem):
@@ -22,7 +22,7 @@ class Faulty(MemoryFileSystem):
 def waits(monkeypatch):
     fsspec.register_implementation("faulty", Faulty, clobber=True)
     delays = []
-    monkeypatch.setattr(storage.time, "sleep", delays.append)
+    monkeypatch.setattr("gdcdist._storage.location.time.sleep", delays.append)
     return delays
 
 
@@ -39,26 +39,24 @@ def failing(error, times):
 
 @pytest.mark.parametrize("error", [OSError("503"), ConnectionResetError(), RuntimeError("payload")])
 def test_transient_errors_are_retried_with_growing_delays(error, waits):
-    assert storage.Location("faulty://x", {"answer": failing(error, 5)}).read("0") == b"data"
+    assert Location("faulty://x", {"answer": failing(error, 5)}).read("0") == b"data"
     assert len(waits) == 5
     assert waits[4] > waits[2] > waits[0]
 
 
 def test_only_not_found_means_absent(waits):
-    assert (
-        storage.Location("faulty://x", {"answer": failing(FileNotFoundError(), 1)}).read() is None
-    )
+    assert Location("faulty://x", {"answer": failing(FileNotFoundError(), 1)}).read() is None
     with pytest.raises(StorageError, match="PermissionError"):
-        storage.Location("faulty://x", {"answer": failing(PermissionError(), 1)}).read()
+        Location("faulty://x", {"answer": failing(PermissionError(), 1)}).read()
     assert waits == []
     with pytest.raises(StorageError, match="x/0 in 8 attempts"):
-        storage.Location("faulty://x", {"answer": failing(OSError(), 99)}).read("0")
+        Location("faulty://x", {"answer": failing(OSError(), 99)}).read("0")
 
 
 def test_credentials_stay_out_of_messages(waits):
     error = PermissionError("hunter2 refused at faulty://me:pw1@x/0?signature=pw2")
     options = {"answer": failing(error, 1), "client_kwargs": {"aws_secret_access_key": "hunter2"}}
-    location = storage.Location("faulty://me:pw1@x?token=pw3", options)
+    location = Location("faulty://me:pw1@x?token=pw3", options)
     with pytest.raises(StorageError) as caught:
         location.read()
     assert caught.value.__context__ is None
@@ -73,5 +71,5 @@ def test_remote_reads_overlap_and_keep_their_order(waits):
         together.wait()
         return path[-1].encode()
 
-    location = storage.Location("faulty://x", {"answer": answer})
+    location = Location("faulty://x", {"answer": answer})
     assert b"".join(location.read_many("01234567")) == b"01234567"

@@ -9,8 +9,8 @@ import zarr
 
 import gdcdist
 from gdcdist import GdcWarning, InputError, StorageError
-from gdcdist._io import blosc
-from gdcdist._io.storage import Location
+from gdcdist._storage import blosc
+from gdcdist._storage.location import Location
 from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan
 
 

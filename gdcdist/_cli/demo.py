@@ -16,6 +16,6 @@ import click
 )
 def demo(folder: Path) -> None:
     """Simulate a cohort with planted effects, scan it and plot it."""
-    from gdcdist._demo import run_demo
+    from gdcdist._cli.run_demo import run_demo
 
     run_demo(folder)

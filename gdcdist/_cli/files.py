@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import gdcdist
+from gdcdist._choices import REF_ALLELES
 from gdcdist._cli import options
 from gdcdist._errors import InputError
 
@@ -18,9 +19,7 @@ _trait = click.option("--trait", metavar="NAME", help="Needed if the results hol
 @click.argument("source", metavar="INPUT")
 @click.argument("store")
 @click.option("--sample-file", metavar="FILE", help="For BGEN: the .sample file.")
-@click.option(
-    "--ref-allele", type=click.Choice(["first", "last"]), help="For BGEN: which allele is REF."
-)
+@click.option("--ref-allele", type=click.Choice(REF_ALLELES), help="For BGEN: which allele is REF.")
 @click.option("--variants-chunk-size", type=click.IntRange(1), help="[default: 1000]")
 @click.option("--samples-chunk-size", type=click.IntRange(1), help="[default: 10000]")
 @click.option("--workers", type=click.IntRange(1), help="Threads to use.")
@@ -48,8 +47,8 @@ def plot(
     overwrite: bool,
 ) -> None:
     """Draw Manhattan and QQ plots of a result store or table."""
-    from gdcdist._io.storage import Location
-    from gdcdist._plots.overview import overview_figure
+    from gdcdist._storage.location import Location
+    from gdcdist.plots._overview import overview_figure
 
     location = Location(out, options.options_for(out, storage_options))
     kind = PurePath(location.name).suffix.lower().removeprefix(".")

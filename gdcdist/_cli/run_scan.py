@@ -1,6 +1,5 @@
 """Turn the arguments of ``gdcdist scan`` into calls of the library."""
 
-import logging
 import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,17 +11,16 @@ from dask.system import CPU_COUNT
 
 import gdcdist
 from gdcdist._cli.options import options_for
-from gdcdist._convert.formats import detect_format
+from gdcdist._engine.execution import THREADS_PER_CORE_IF_REMOTE
 from gdcdist._errors import InputError, suggest
-from gdcdist._io.storage import Location, redact
-from gdcdist._io.text import as_text
-from gdcdist._phenotypes.join import Table, join_table, read_table
-from gdcdist._phenotypes.lists import read_ids
-from gdcdist._results.execution import THREADS_PER_CORE_IF_REMOTE
+from gdcdist._genotypes.formats import detect_format
+from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import SITES
 from gdcdist._results.summary import ScanSummary
 from gdcdist._results.write import Destination
-from gdcdist._scan.genotypes import DOSAGE_VARIABLES, default_dosage
+from gdcdist._storage.location import Location, redact
+from gdcdist._tables.join import Table, join_table, read_table
+from gdcdist._tables.lists import read_ids
 
 Arguments = Mapping[str, Any]
 _FOR_VARIANTS = (
@@ -105,11 +103,11 @@ def _open(arguments: Arguments) -> xr.Dataset:
         storage_options=_options(arguments, stores[0]),
         absent_chunks=arguments["absent_chunks"],
     )
-    lists = {}
+    lists: dict[str, Any] = {}
     for name in ("variants", "keep", "remove"):
         if path := arguments[name]:
-            known = None if name == "variants" else set(as_text(ds["sample_id"].values))
-            lists[name] = read_ids(Location(path, _options(arguments, path)), known)
+            ids = read_ids(Location(path, _options(arguments, path)), of_samples=name != "variants")
+            lists[name] = ids.individuals.to_pylist() if name == "variants" else ids
     return gdcdist.select(ds, regions=arguments["regions"] or None, **lists)
 
 
@@ -159,19 +157,13 @@ def _cluster(arguments: Arguments) -> Iterator[None]:
         return
     from distributed import Client, KilledWorker
 
+    from gdcdist._engine.cluster import local_cluster
+
     if arguments["workers"]:
         is_remote = _options(arguments, arguments["stores"][0]) is not None
         cores = max(CPU_COUNT // arguments["workers"], 1)
-        client = Client(
-            n_workers=arguments["workers"],
-            threads_per_worker=cores * (THREADS_PER_CORE_IF_REMOTE if is_remote else 1),
-            host="127.0.0.1",
-            # With None, Dask 2024.8 still serves HTTP, and on every interface.
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        )
+        threads = cores * (THREADS_PER_CORE_IF_REMOTE if is_remote else 1)
+        client: Any = local_cluster(arguments["workers"], threads)
     else:
         try:
             client = Client(arguments["scheduler"])

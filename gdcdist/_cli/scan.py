@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from gdcdist import _choices
 from gdcdist._cli import options
 
 
@@ -30,7 +31,7 @@ from gdcdist._cli import options
 @options.names("--models", help="Add classical tests: recessive, dominant, genotypic, or any h.")
 @click.option(
     "--missing",
-    type=click.Choice(["mean", "drop"]),
+    type=click.Choice(_choices.MISSING_CALLS),
     help="Impute missing calls, or drop their samples as plink2 does.  [default: mean]",
 )
 @click.option(
@@ -42,7 +43,7 @@ from gdcdist._cli import options
 )
 @click.option(
     "--method",
-    type=click.Choice(["exact", "asymptotic", "screen", "appell"]),
+    type=click.Choice(_choices.METHODS),
     help="The route to the p-value.  [default: exact]",
 )
 @click.option("--digits", type=int, help="Precision of --method appell.  [default: 20]")
@@ -70,17 +71,21 @@ from gdcdist._cli import options
 @click.option("--id-column", metavar="NAME", help="The tables' column of sample IDs.")
 @click.option(
     "--minus-nine",
-    type=click.Choice(["auto", "missing", "value"]),
+    type=click.Choice(_choices.MINUS_NINE),
     default="auto",
     show_default=True,
     help="What -9 means in the tables.",
 )
 @click.option("--encoding", help="Of the tables.  [default: detected]")
-@click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark.  [default: detected]")
+@click.option(
+    "--decimal",
+    type=click.Choice(_choices.DECIMAL_MARKS),
+    help="Decimal mark.  [default: detected]",
+)
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
 @click.option(
     "--absent-chunks",
-    type=click.Choice(["warn", "error", "ignore"]),
+    type=click.Choice(_choices.ABSENT_CHUNKS),
     default="warn",
     show_default=True,
     help="An absent genotype chunk is all zero, or was lost.",

@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import os
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -13,10 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from gdcdist._errors import GdcWarning, InputError, preview
-from gdcdist._io.storage import Location, PathLike, StorageOptions
-from gdcdist._results import ssf_metadata, text
-from gdcdist._results.blocks import iter_blocks
+from gdcdist._errors import InputError, preview, warn
+from gdcdist._results import formatting, ssf_metadata
 from gdcdist._results.layout import (
     Layout,
     choose,
@@ -24,16 +21,18 @@ from gdcdist._results.layout import (
     require_one_trait,
     require_variants,
 )
+from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.tables import BATCH_ROWS, open_tsv, staged_file, table_suffix
+from gdcdist._storage.location import Location, PathLike, StorageOptions
+from gdcdist._tables.contigs import HUMAN_AUTOSOMES, PSEUDOAUTOSOMAL, Contigs
 
 _OUTPUTS = ["beta", "standard_error", "alt_frequency", "p_value", "neg_log10_p", "n"]
 _HEADER = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta"),
     *("standard_error", "effect_allele_frequency", "p_value", "rsid", "n"),
 ]
-# A contig named 25 has no code: PLINK means the pseudoautosomal region by it, the standard MT.
-_CHROMOSOMES = {str(number): number for number in range(1, 25)}
-_CHROMOSOMES |= {"X": 23, "XY": 23, "PAR1": 23, "PAR2": 23, "Y": 24, "M": 25, "MT": 25}
+_CHROMOSOMES = {str(number): number for number in range(1, HUMAN_AUTOSOMES + 1)}
+_CHROMOSOMES |= dict.fromkeys(("X", *PSEUDOAUTOSOMAL), 23) | {"Y": 24, "MT": 25}
 _UNTESTED = "not tested"
 
 
@@ -100,10 +99,10 @@ def write_gwas_ssf(
             raise InputError(f"{target.name} exists. Choose another path, or pass overwrite=True.")
     fields = ssf_metadata.checked(genome_assembly, metadata)
 
-    export = _Export(layout, fields.get("minor_allele_freq_lower_limit", 0.0))
+    export = _Export(layout, Contigs.of(results), fields.get("minor_allele_freq_lower_limit", 0.0))
     with staged_file(location) as scratch:
         with open_tsv(scratch, suffix) as file:
-            file.write(text.tsv_header(_HEADER))
+            file.write(formatting.tsv_header(_HEADER))
             for block in iter_blocks(layout.keep(results, _OUTPUTS), progress=progress):
                 for start in range(0, block.sizes["variants"], BATCH_ROWS):
                     file.write(export.lines(block.isel(variants=slice(start, start + BATCH_ROWS))))
@@ -140,8 +139,8 @@ def _check_results(results: xr.Dataset, layout: Layout) -> None:
 class _Export:
     """Turns blocks into lines, and remembers what the metadata must say of them."""
 
-    def __init__(self, layout: Layout, lowest_frequency: float) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, contigs: Contigs, lowest_frequency: float) -> None:
+        self._layout, self._contigs = layout, contigs
         self._lowest_frequency = lowest_frequency
         self._left_out: Counter[str] = Counter()
         self._uncoded: set[str] = set()
@@ -151,7 +150,7 @@ class _Export:
         self.is_sorted = True
 
     def lines(self, block: xr.Dataset) -> Any:
-        sites = text.site_columns(block, "variants")
+        sites = formatting.site_columns(block, "variants")
         values = {name: self._layout.matrix(block, name)[:, 0] for name in _OUTPUTS}
         chromosome, position = self._chromosomes(sites["contig"]), sites["position"].to_numpy()
         ref, alt = pc.ascii_upper(sites["ref"]), pc.ascii_upper(sites["alt"])
@@ -179,11 +178,11 @@ class _Export:
             *(pa.array(chromosome), sites["position"], alt, ref),
             *(pa.array(values["beta"]), pa.array(values["standard_error"])),
             pa.array(np.clip(values["alt_frequency"], lowest, 1 - lowest)),
-            text.p_column(values["p_value"], values["neg_log10_p"]),
+            formatting.p_column(values["p_value"], values["neg_log10_p"]),
             pc.if_else(_matches(sites["id"], "^rs[0-9]+$"), sites["id"], None),
             pa.array(values["n"]),
         ]
-        return text.tsv_lines([column.filter(keep) for column in columns], "#NA")
+        return formatting.tsv_lines([column.filter(keep) for column in columns], "#NA")
 
     def omissions(self) -> str:
         counts = [f"{count:,} {reason}" for reason, count in self._left_out.items() if count]
@@ -197,16 +196,14 @@ class _Export:
     def report(self, location: Location) -> None:
         message = f"Wrote {self.written:,} variants to {location.name}. {self.omissions()}".strip()
         if self._left_out.total() > self._left_out[_UNTESTED]:
-            warnings.warn(message, GdcWarning, stacklevel=3)
+            warn(message)
         else:
             logging.getLogger("gdcdist").info(message)
 
     def _chromosomes(self, contigs: pa.Array) -> Any:
         encoded = contigs.dictionary_encode()
         names = encoded.dictionary.to_pylist()
-        codes = [
-            _CHROMOSOMES.get(name.upper().removeprefix("CHR").lstrip("0"), 0) for name in names
-        ]
+        codes = [_CHROMOSOMES.get(self._contigs.standard(name), 0) for name in names]
         self._uncoded.update(name for name, code in zip(names, codes, strict=True) if not code)
         return np.array(codes, np.int64)[encoded.indices.to_numpy()]
 

@@ -1,13 +1,12 @@
 """Genomic inflation."""
 
 import math
-import warnings
 from statistics import NormalDist
 
 import numpy as np
 import xarray as xr
 
-from gdcdist._errors import GdcWarning
+from gdcdist._errors import warn
 from gdcdist._results.layout import Layout
 from gdcdist._typing import Array
 
@@ -40,11 +39,9 @@ def genomic_inflation(results: xr.Dataset) -> xr.DataArray:
     layout = Layout.of(results)
     values = layout.keep(results, ["neg_log10_p"], sites=False)[layout.prefix + "neg_log10_p"]
     if layout.has(results, "bound"):
-        warnings.warn(
+        warn(
             "With method='screen' most p-values are bounds, so genomic inflation is unknown. "
-            "Scan with method='exact' to measure it.",
-            GdcWarning,
-            stacklevel=2,
+            "Scan with method='exact' to measure it."
         )
         values = values.isel({layout.rows: slice(0)})
     factors = xr.apply_ufunc(

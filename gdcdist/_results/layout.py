@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._errors import InputError, suggest
+from gdcdist._text import text_of
 from gdcdist._typing import Array
 
 GENOME_WIDE = 5e-8
@@ -67,7 +68,7 @@ class Layout:
             traits = list(range(strength.sizes.get("traits", 1)))
         return cls(
             rows,
-            tuple(name.decode() if isinstance(name, bytes) else str(name) for name in traits),
+            tuple(map(text_of, traits)),
             tuple(np.atleast_1d(np.array(b, dtype=float)).tolist()),
         )
 
@@ -90,10 +91,12 @@ class Layout:
             raise InputError(
                 f"The results lack {', '.join(missing)}. Pass all that the scan returned."
             )
-        if sites:
-            wanted = dict.fromkeys([*SITES[self.rows].values(), "contig_id"])
-            names += [name for name in wanted if name in results.variables]
-        return results[names]
+        return results[names + (self.naming(results) if sites else [])]
+
+    def naming(self, ds: xr.Dataset) -> list[str]:
+        """Return which of the variables that say what was tested a dataset has."""
+        wanted = dict.fromkeys([*SITES[self.rows].values(), "contig_id"])
+        return [name for name in wanted if name in ds.variables]
 
     def cube(self, variable: xr.Variable, *further: Any) -> Array:
         """Return a view on (rows, traits, b, *further), repeated along axes that it lacks."""

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gdcdist._errors import InputError
-from gdcdist._results.blocks import iter_blocks
+from gdcdist._results.formatting import site_columns
 from gdcdist._results.layout import (
     GENOME_WIDE,
     Layout,
@@ -16,7 +16,7 @@ from gdcdist._results.layout import (
     require_variants,
 )
 from gdcdist._results.loci import WINDOW, find_loci
-from gdcdist._results.text import site_columns
+from gdcdist._results.streaming import iter_blocks
 from gdcdist._typing import Array
 
 _SHOWN = [

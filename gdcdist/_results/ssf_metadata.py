@@ -1,14 +1,13 @@
 """The metadata file that goes with a GWAS-SSF table."""
 
 import datetime
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 import yaml
 
-from gdcdist._errors import GdcWarning, InputError, suggest
+from gdcdist._errors import InputError, suggest, warn
 from gdcdist._results.layout import Layout, provenance
 from gdcdist._version import __version__
 
@@ -30,10 +29,8 @@ def checked(genome_assembly: Any, metadata: Mapping[str, Any] | None) -> dict[st
     given = {*fields, *(name for group in fields.get("samples", []) for name in group)}
     required = ("genotyping_technology", "sample_ancestry_category")
     if absent := [name for name in required if name not in given]:
-        warnings.warn(
-            f"The GWAS Catalog requires {' and '.join(absent)}. Add to metadata before you submit.",
-            GdcWarning,
-            stacklevel=3,
+        warn(
+            f"The GWAS Catalog requires {' and '.join(absent)}. Add to metadata before you submit."
         )
     fields["genome_assembly"] = str(genome_assembly)
     return fields

@@ -15,15 +15,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from numcodecs import Blosc
 
 from gdcdist._concurrency import in_order
+from gdcdist._digest import digest
+from gdcdist._engine.execution import stored_views
 from gdcdist._errors import InputError
-from gdcdist._io.dataset import is_genotypes
-from gdcdist._io.storage import Location
-from gdcdist._io.view import View, digest
+from gdcdist._genotypes.source import is_genotypes
+from gdcdist._genotypes.view import View
 from gdcdist._results import store
-from gdcdist._results.blocks import Blocks
-from gdcdist._results.execution import stored_views
+from gdcdist._results.streaming import blocks_of
+from gdcdist._storage.location import Location
+from gdcdist._storage.zarr_format import ArrayFormat
+from gdcdist._storage.zarr_writer import (
+    GROUP,
+    encode_chunk,
+    new_array,
+    write_document,
+    write_metadata,
+)
 from gdcdist._typing import Array
 
 logger = logging.getLogger("gdcdist")
@@ -48,13 +58,14 @@ def check_replaceable(location: Location) -> dict[str, Any] | None:
 
 class StoreWriter:
     def __init__(self, results: xr.Dataset, location: Location) -> None:
-        self.location, self.blocks = location, Blocks(results)
+        self.location, self.blocks = location, blocks_of(results)
         self.by_row = self.blocks.read | self.blocks.computed
         self.n_rows, self.chunk_size = int(self.blocks.edges[-1]), max(*self.blocks.sizes, 1)
         # This variable's chunk is written after the others', to show that all are there.
         self.marker = max(self.by_row, key=str)
         self.views = stored_views(v.data for v in self.by_row.values() if v.chunks)
         variables = self.blocks.fixed | self.by_row
+        self.arrays = {str(name): self._array_for(variable) for name, variable in variables.items()}
         names = [f"{name} {_identity(variable)}" for name, variable in variables.items()]
         self.attrs = {
             "gdc_format_version": store.FORMAT_VERSION,
@@ -65,7 +76,7 @@ class StoreWriter:
         }
 
     def write(self, *, overwrite: bool, progress: bool) -> None:
-        if any(a.location.path == self.location.path for v in self.views for a in v.arrays):
+        if any(s.location.path == self.location.path for v in self.views for s in v.sources):
             raise InputError(f"The results are read from {self.location.name}. Write elsewhere.")
         found = check_replaceable(self.location)
         wanted = np.ones(-(-self.n_rows // self.chunk_size), bool)
@@ -89,11 +100,11 @@ class StoreWriter:
         # Until the old content is gone, the store is unfinished and matches no scan.
         old = [name for name in self.location.children() if name != ".zattrs"]
         if old:
-            self.location.write(".zattrs", store.to_json(self.attrs | {"gdc_fingerprint": ""}))
+            write_document(self.location, ".zattrs", self.attrs | {"gdc_fingerprint": ""})
         for name in sorted(old, key=lambda name: name != ".zmetadata"):
             self.location.remove(name)
-        self.location.write(".zattrs", store.to_json(self.attrs))
-        self.location.write(".zgroup", store.to_json({"zarr_format": 2}))
+        write_document(self.location, ".zattrs", self.attrs)
+        write_document(self.location, ".zgroup", GROUP)
 
     def _finished_chunks(self, found: dict[str, Any]) -> list[int]:
         if found["gdc_fingerprint"] != self.attrs["gdc_fingerprint"]:
@@ -103,7 +114,7 @@ class StoreWriter:
         names = self.location.children(str(self.marker))
         finished = [int(name.split(".")[0]) for name in names if re.fullmatch(r"\d+(\.0)*", name)]
         for view in self.views:
-            if is_genotypes(view.arrays[0].name):
+            if is_genotypes(view.sources[0].name):
                 self._check_unchanged(view, finished, found["gdc_started"])
         return finished
 
@@ -112,15 +123,11 @@ class StoreWriter:
         rows = np.arange(view.shape[0])
         if len(rows) == self.n_rows:
             rows = rows[np.isin(rows // self.chunk_size, finished)]
-        for array, own_rows, _ in view.segments(rows):
-            used = set((own_rows // array.format.chunks[0]).tolist())
-            for key, changed in array.location.change_times(array.name).items():
-                index = re.search(r"/(\d+)", key)
-                if changed > started and index and int(index[1]) in used:
-                    raise InputError(
-                        f"{array.location.name}/{key} has changed since {self.location.name} was "
-                        f"begun. {_START_AGAIN}"
-                    )
+        for source, own_rows, _ in view.segments(rows):
+            if changed := source.changed_since(started, own_rows):
+                raise InputError(
+                    f"{changed} has changed since {self.location.name} was begun. {_START_AGAIN}"
+                )
 
     def _chunks(self, wanted: Array, progress: bool) -> Iterator[tuple[int, Chunk]]:
         """Cut the blocks, whose sizes can vary, into the equal chunks that Zarr needs."""
@@ -147,28 +154,28 @@ class StoreWriter:
 
     def _finish(self) -> None:
         self._put(self._encode(name, 0, v.data) for name, v in self.blocks.fixed.items())
-        documents: dict[str, Any] = {".zgroup": {"zarr_format": 2}}
-        for name, variable in (self.blocks.fixed | self.by_row).items():
-            own = store.array_documents(variable, self._chunk_shape(name))
-            documents |= {f"{name}/{kind}": document for kind, document in own.items()}
-        self._put((key, store.to_json(document)) for key, document in documents.items())
         attrs = self.attrs | {"gdc_state": store.COMPLETE}
         coords = self.blocks.results.coords
         # After .sel(b=3) the coordinate is no dimension, so xarray must be told of it.
         if scalars := [str(name) for name in coords if name not in coords.dims]:
             attrs["coordinates"] = " ".join(scalars)
-        consolidated = {"zarr_consolidated_format": 1, "metadata": documents | {".zattrs": attrs}}
-        self.location.write(".zmetadata", store.to_json(consolidated))
-        self.location.write(".zattrs", store.to_json(attrs))
+        write_metadata(self.location, self.arrays, attrs)
 
-    def _chunk_shape(self, name: Hashable) -> tuple[int, ...]:
-        if name in self.by_row:
-            return (self.chunk_size, *self.by_row[name].shape[1:])
-        return tuple(max(size, 1) for size in self.blocks.fixed[name].shape)
+    def _array_for(self, variable: xr.Variable) -> ArrayFormat:
+        chunks = tuple(
+            self.chunk_size if dim == self.blocks.rows else max(size, 1)
+            for dim, size in variable.sizes.items()
+        )
+        fill_value = "NaN" if variable.dtype.kind == "f" else None
+        grid = variable.dims, variable.shape, chunks, variable.dtype
+        return new_array(
+            *grid, level=1, shuffle=Blosc.SHUFFLE, fill_value=fill_value, attrs=variable.attrs
+        )
 
     def _encode(self, name: Hashable, index: int, values: Array) -> tuple[str, bytes]:
-        key = f"{name}/{store.chunk_name(index, values.ndim)}"
-        return key, store.encode_chunk(values, self._chunk_shape(name))
+        array = self.arrays[str(name)]
+        key = array.chunk_key([index, *[0] * values.ndim][: values.ndim])
+        return f"{name}/{key}", encode_chunk(array, values)
 
     def _put(self, objects: Iterable[tuple[str, bytes]]) -> None:
         for _ in self.location.overlapped(lambda item: self.location.write(*item), objects):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from gdcdist._results.formatting import p_text, site_columns
 from gdcdist._results.inflation import inflation_at
 from gdcdist._results.layout import GENOME_WIDE, Layout, provenance
-from gdcdist._results.text import p_text, site_columns
 from gdcdist._status import Status
 from gdcdist._typing import Array
 

@@ -1,6 +1,5 @@
 """From a table that gdcdist wrote back to the layout of a scan's result."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,23 +9,24 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from gdcdist._errors import InputError, preview
-from gdcdist._io.storage import Location
+from gdcdist._results.formatting import TEXT_COLUMNS
 from gdcdist._results.layout import PREFIXES, SITES
-from gdcdist._results.text import TEXT_COLUMNS
+from gdcdist._results.outputs import COUNT, OUTPUTS
+from gdcdist._results.tables import table_suffix
+from gdcdist._storage.location import Location
 from gdcdist._typing import Array
 
-_DEPENDS_ON_B = ("statistic", "p_value", "neg_log10_p", "status", "eigenvalue", "bound")
-_FLATTENED = {
-    "eigenvalues": re.compile(r"(eigenvalue)_(\d+)"),
-    "models": re.compile(r"(model_(?:p_value|neg_log10_p|beta|standard_error))_(.+)"),
-}
+_DEPENDS_ON_B = [name for name, output in OUTPUTS.items() if "b" in output.dims]
+# The outputs that take several columns, and the dimension that those run over.
+_FLATTENED = {name: dim for name, output in OUTPUTS.items() for dim in output.dims if dim != "b"}
 _KEYS = (*SITES["variants"], *SITES["windows"], "trait", "b")
 
 
-def read(location: Location, suffix: str, outputs: Iterable[str] | None) -> xr.Dataset:
+def read_result_table(location: Location, outputs: Iterable[str] | None = None) -> xr.Dataset:
+    """``outputs`` limits the columns that are read."""
     wanted = None if outputs is None else {*_KEYS, "neg_log10_p", *outputs}
     try:
-        table = _load(location, suffix, wanted)
+        table = _load(location, table_suffix(location), wanted)
     except (pa.ArrowException, UnicodeError, OSError) as error:
         reason = str(error).splitlines()[0][:200]
         raise InputError(f"Cannot read {location.name} as a table of results: {reason}") from None
@@ -73,7 +73,7 @@ def _load(location: Location, suffix: str, wanted: set[str] | None) -> pa.Table:
         names = needed(start.schema.names)
     # Left to guess the types, Arrow would read the ID 0010 as a number.
     types = {name: pa.string() if name in TEXT_COLUMNS else pa.float64() for name in names}
-    types |= dict.fromkeys(("status", "bound"), pa.int8()) | {"n": pa.int32()}
+    types |= {name: pa.type_for_alias(o.dtype) for name, o in OUTPUTS.items() if o.dtype != COUNT}
     types |= {name: pa.int64() for name in _KEYS if name not in (*TEXT_COLUMNS, "b")}
     options = csv.ConvertOptions(column_types=types, include_columns=names)
     return csv.read_csv(pa.input_stream(source, compression), None, parsing, options)
@@ -127,20 +127,19 @@ def _alleles(ref: pa.ChunkedArray, alt: pa.ChunkedArray) -> Array:
 def _with_outputs(results: xr.Dataset, table: pa.Table, rows: str, b: Array) -> xr.Dataset:
     shape = (results.sizes[rows], results.sizes["traits"], len(b))
     columns: dict[str, list[Array]] = {}
-    further: dict[str, str] = {}
     labels: dict[str, dict[str, None]] = {}
     for column in table.column_names:
         if column in _KEYS:
             continue
         name = column
-        for dim, pattern in _FLATTENED.items():
-            if match := pattern.fullmatch(column):
-                name, further[match[1]] = match[1], dim
-                labels.setdefault(dim, {})[match[2]] = None
+        for output, dim in _FLATTENED.items():
+            if column.startswith(f"{output}_"):
+                name = output
+                labels.setdefault(dim, {})[column.removeprefix(f"{output}_")] = None
         columns.setdefault(name, []).append(table[column].to_numpy().reshape(shape))
     for name, parts in columns.items():
-        dims = (rows, "traits", "b", *([further[name]] if name in further else []))
-        variable = xr.Variable(dims, np.stack(parts, axis=-1) if name in further else parts[0])
+        dims = (rows, "traits", "b", *([_FLATTENED[name]] if name in _FLATTENED else []))
+        variable = xr.Variable(dims, np.stack(parts, axis=-1) if name in _FLATTENED else parts[0])
         if name not in _DEPENDS_ON_B or len(b) == 1:
             variable = variable.isel(b=0)
             variable.attrs = {"b": float(b[0])} if name in _DEPENDS_ON_B else {}

@@ -12,21 +12,15 @@ import pyarrow as pa
 import xarray as xr
 
 from gdcdist._errors import InputError, StorageError
-from gdcdist._io.storage import Location
-from gdcdist._results import text
+from gdcdist._results import formatting
 from gdcdist._results.layout import SITES, Layout
+from gdcdist._results.outputs import OUTPUTS
+from gdcdist._storage.location import Location
+from gdcdist._text import as_text
 from gdcdist._typing import Array
 
 TABLE_SUFFIXES = (".tsv", ".tsv.gz", ".parquet")
 BATCH_ROWS = 65_536
-# A store does not keep the order of its variables, and a table's columns must not move.
-_FIRST_OUTPUTS = (
-    *("statistic", "p_value", "neg_log10_p", "status", "n", "alt_frequency"),
-    *("n_hom_ref", "n_het", "n_hom_alt", "beta", "standard_error", "dominance"),
-    *("dominance_standard_error", "heterozygous_effect", "genotypic_beta", "eigenvalue"),
-    *("bound", "combined_p_value", "combined_neg_log10_p", "best_b", "model_p_value"),
-    *("model_neg_log10_p", "model_beta", "model_standard_error"),
-)
 
 
 def table_suffix(location: Location, allowed: tuple[str, ...] = TABLE_SUFFIXES) -> str:
@@ -48,16 +42,9 @@ def write_table(blocks: Iterable[xr.Dataset], location: Location) -> None:
             _write_parquet(first.schema, chain([first], batches), scratch)
             return
         with open_tsv(scratch, suffix) as file:
-            file.write(text.tsv_header(first.column_names))
+            file.write(formatting.tsv_header(first.column_names))
             for batch in chain([first], batches):
-                file.write(text.tsv_lines(_tsv_columns(batch), "NA"))
-
-
-def read_table(location: Location, outputs: Iterable[str] | None = None) -> xr.Dataset:
-    """Read a table back into the layout of a scan's result; ``outputs`` limits the columns."""
-    from gdcdist._results.table_reader import read
-
-    return read(location, table_suffix(location), outputs)
+                file.write(formatting.tsv_lines(_tsv_columns(batch), "NA"))
 
 
 @contextmanager
@@ -92,7 +79,7 @@ def _table_without_rows() -> pa.RecordBatch:
 def _tables(block: xr.Dataset) -> Iterator[pa.RecordBatch]:
     layout = Layout.of(block)
     length, cells = block.sizes[layout.rows], len(layout.traits) * len(layout.b)
-    sites = text.site_columns(block, layout.rows)
+    sites = formatting.site_columns(block, layout.rows)
     outputs = _output_columns(block, layout)
     traits = pa.array(layout.traits, pa.string())
     metadata = {name: block.attrs[name] for name in ("gdc_provenance",) if name in block.attrs}
@@ -115,12 +102,13 @@ def _output_columns(block: xr.Dataset, layout: Layout) -> dict[str, Array]:
     prefixed = (str(name) for name in block.variables if str(name).startswith(layout.prefix))
     names = {name.removeprefix(layout.prefix) for name in prefixed}
     columns = {}
-    for name in [*filter(names.__contains__, _FIRST_OUTPUTS), *sorted(names - {*_FIRST_OUTPUTS})]:
+    # A store does not keep the order of its variables, and a table's columns must not move.
+    for name in [*filter(names.__contains__, OUTPUTS), *sorted(names - {*OUTPUTS})]:
         variable = block.variables[layout.prefix + name]
         further = [dim for dim in variable.dims if dim not in (layout.rows, "traits", "b")]
         values = layout.cube(variable, *further)
         labels = [
-            text.text_column(block.variables[dim].values).to_pylist()
+            as_text(block.variables[dim].values).tolist()
             if dim in block.variables
             else range(1, block.sizes[dim] + 1)
             for dim in further
@@ -161,7 +149,7 @@ def _p_values(batch: pa.RecordBatch) -> Iterator[tuple[int, Array, Array]]:
 def _tsv_columns(batch: pa.RecordBatch) -> list[pa.Array]:
     columns = list(batch.columns)
     for index, p_value, neg_log10_p in _p_values(batch):
-        columns[index] = text.p_column(p_value, neg_log10_p)
+        columns[index] = formatting.p_column(p_value, neg_log10_p)
     return columns
 
 
@@ -174,5 +162,7 @@ def _write_parquet(schema: pa.Schema, batches: Iterable[pa.RecordBatch], path: P
             columns = list(batch.columns)
             for index, p_value, _ in _p_values(batch):
                 # A null would drop the strongest hits from every "p < threshold" filter.
-                columns[index] = pa.array(np.maximum(p_value, text.SMALLEST_P), from_pandas=True)
+                columns[index] = pa.array(
+                    np.maximum(p_value, formatting.SMALLEST_P), from_pandas=True
+                )
             writer.write_batch(pa.record_batch(columns, schema=schema))

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import xarray as xr
 
 from gdcdist._errors import InputError
-from gdcdist._io.storage import Location, PathLike, StorageOptions
-from gdcdist._results.blocks import iter_blocks
 from gdcdist._results.store import load_results
 from gdcdist._results.store_writer import StoreWriter, check_replaceable
+from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.tables import TABLE_SUFFIXES, table_suffix, write_table
+from gdcdist._storage.location import Location, PathLike, StorageOptions
 
 
 def write_results(

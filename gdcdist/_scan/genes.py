@@ -1,16 +1,14 @@
 """Sets of variants from the intervals of a BED file."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gdcdist._errors import GdcWarning, InputError, preview
-from gdcdist._io.selection import contig_number, read_variable
-from gdcdist._io.storage import Location
-from gdcdist._io.text import as_text
-from gdcdist._phenotypes.lists import numbered_rows
+from gdcdist._errors import InputError, preview, warn
+from gdcdist._genotypes.selection import read_variable
+from gdcdist._storage.location import Location
+from gdcdist._tables.contigs import Contigs
+from gdcdist._tables.lists import numbered_rows
 from gdcdist._typing import Array
 
 _HEADINGS = ("track", "browser", "chr", "chrom", "chromosome", "contig")
@@ -42,22 +40,23 @@ def read_bed(location: Location) -> pd.DataFrame:
 def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str, Array]]:
     """Return the variants in each interval, and the variables that describe the intervals."""
     genes = read_bed(location)
-    contigs = as_text(read_variable(ds, "contig_id")).tolist()
-    numbers = genes["contig"].map({c: contig_number(c, contigs) for c in genes["contig"].unique()})
+    contigs = Contigs.of(ds)
+    numbers = genes["contig"].map({c: contigs.find(c) for c in genes["contig"].unique()})
     unknown = genes["contig"][numbers.isna()]
     if len(unknown):
         message = (
             f"{len(unknown):,} of the {len(genes):,} intervals in {location.name} are on contigs "
-            f"that the dataset lacks: {preview(unknown.unique())}. It has {preview(contigs)}."
+            f"that the dataset lacks: {preview(unknown.unique())}. It has {preview(contigs.names)}."
         )
         if len(unknown) == len(genes):
             raise InputError(message)
-        warnings.warn(f"{message} They are left out.", GdcWarning, stacklevel=3)
+        warn(f"{message} They are left out.")
     genes, numbers = genes[numbers.notna()], numbers.dropna().to_numpy(np.int64)
 
     # One sortable number for each place; variants need not be in order.
     scale = 2**40
-    places = read_variable(ds, "variant_contig").astype(np.int64) * scale
+    contig = read_variable(ds, "variant_contig")
+    places = np.where(contig < 0, -1, contigs.first_alike[contig]) * scale
     places += read_variable(ds, "variant_position")
     order = np.argsort(places, kind="stable")
     first, last = (genes[end].to_numpy(np.int64) for end in ("first", "last"))

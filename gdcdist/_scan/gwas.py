@@ -1,22 +1,19 @@
 """The scan of single variants."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict
 
-import numpy as np
 import xarray as xr
 
-from gdcdist._errors import InputError
-from gdcdist._io.view import digest
-from gdcdist._scan import settings
-from gdcdist._scan.encodings import HardCalls
-from gdcdist._scan.graph import map_stage, reduce_over_samples
-from gdcdist._scan.outputs import Outputs, merge_with_input
-from gdcdist._scan.samples import as_list
+from gdcdist._engine.graph import map_stages, reduce_over_samples
+from gdcdist._genotypes.encodings import HardCalls
+from gdcdist._models.counts import counts
+from gdcdist._models.model import Stage
+from gdcdist._results.layout import PREFIXES
+from gdcdist._results.outputs import OUTPUTS
+from gdcdist._scan.results import lazy_results, merge_with_input
+from gdcdist._scan.settings import VariantSettings
 from gdcdist._scan.setup import set_up
-from gdcdist._scan.tasks import VariantJob
-from gdcdist._stats import block
-from gdcdist._stats.statistic import Filters
+from gdcdist._scan.variant_job import VariantJob
 
 
 def gwas_gdc(
@@ -118,65 +115,25 @@ def gwas_gdc(
     >>> int(p.sel(b=3).argmin("variants")), bool(p.sel(b=3)[17] < p.sel(b=4)[17])
     (17, True)
     """
-    bs = settings.check_b(b)
-    settings.check_choice("missing", missing, settings.MISSING)
-    options = settings.method_options(method, digits, screen_above, screen_below)
-    chosen_models = settings.parse_models(as_list(models))
-    if combine and (len(bs) < 2 or method != "exact"):
-        raise InputError(
-            "combine needs several values of b, such as 1, 2, 3, 4, and exact p-values."
-        )
-    filters = Filters(
-        settings.check_range("min_allele_count", min_allele_count, 0, np.inf),
-        settings.check_range("min_allele_frequency", min_allele_frequency, 0, 0.5),
-        settings.check_range("min_call_rate", min_call_rate, 0, 1),
-    )
-    setup = set_up(
-        ds,
-        traits=traits,
-        covariates=covariates,
-        dosage=dosage,
-        call_genotype=call_genotype,
-        missing=missing,
-        condition=condition,
-        loco=loco,
-        inverse_normal=inverse_normal,
-        add_intercept=add_intercept,
-    )
-
+    settings = VariantSettings.of(locals())
+    setup = set_up(ds, settings)
     encoding = setup.genotypes.encoding
-    job = VariantJob(encoding, setup.model, filters)
-    projections = reduce_over_samples(setup.genotypes, job, digest(setup.token, repr(filters)))
-    tests = map_stage(block.statistics, projections, bs=bs.tolist())
-    p_values = map_stage(block.p_values, tests, method=method, **options)
-    effects = map_stage(block.effects, projections)
-
+    job = VariantJob(encoding, setup.fit, settings.filters)
+    scores = reduce_over_samples(setup.genotypes, job, setup.token)
+    stages = map_stages(scores, {"counts": Stage(counts)} | setup.fit.stages(settings.tests))
     n_alleles = encoding.max_alleles or 2
-    further = {
+    axes = {
+        "traits": setup.trait_names,
+        "b": settings.b,
         "eigenvalues": range(2 * n_alleles - 1 if n_alleles > 2 else 2),
-        "models": list(chosen_models),
+        "models": settings.models,
     }
-    b = bs.tolist() if np.ndim(b) else float(bs[0])
-    outputs = Outputs("variants", setup.genotypes.data.chunks[0], [*setup.trait_names], b, further)
-    outputs.add(tests, "statistic")
-    outputs.add(p_values, "p_value neg_log10_p")
-    if method == "screen":
-        outputs.add(p_values, "bound", np.int8)
-    outputs.add(tests, "status", np.int8)
-    outputs.add(tests, "eigenvalue")
-    outputs.add(tests, "n", np.int32)
-    outputs.add(effects, "alt_frequency")
-    count_type = np.int32 if isinstance(encoding, HardCalls) else np.float64
-    outputs.add(effects, "n_hom_ref n_het n_hom_alt", count_type)
-    outputs.add(effects, "beta standard_error genotypic_beta")
-    outputs.add(effects, "dominance dominance_standard_error heterozygous_effect")
-    if combine:
-        combined = map_stage(block.combined_test, projections, p_values, bs=bs.tolist())
-        outputs.add(combined, "combined_p_value combined_neg_log10_p best_b")
-    if chosen_models:
-        fits = map_stage(block.classical_models, projections, models=[*chosen_models.values()])
-        outputs.add(fits, "model_p_value model_neg_log10_p model_beta model_standard_error")
-
-    chosen = {"b": b, "method": method, "combine": bool(combine), "models": list(chosen_models)}
-    results = outputs.to_dataset(setup.provenance(**chosen, **options, **asdict(filters)))
-    return merge_with_input(ds, results, outputs.prefix) if merge else results
+    results = lazy_results(
+        "variants",
+        setup.genotypes.data.chunks[0],
+        {output: stages[output.stage] for output in OUTPUTS.values() if output.stage in stages},
+        axes,
+        setup.provenance,
+        count_type="int32" if isinstance(encoding, HardCalls) else "float64",
+    )
+    return merge_with_input(ds, results, PREFIXES["variants"]) if merge else results

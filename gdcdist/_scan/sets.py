@@ -7,16 +7,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from gdcdist._digest import digest
+from gdcdist._engine.graph import reduce_over_samples
 from gdcdist._errors import InputError, suggest
-from gdcdist._io.selection import read_variable
-from gdcdist._io.storage import Location, PathLike, StorageOptions
-from gdcdist._io.view import digest
-from gdcdist._scan import settings
+from gdcdist._genotypes.selection import read_variable
+from gdcdist._results.layout import PREFIXES
+from gdcdist._results.outputs import OUTPUTS
 from gdcdist._scan.genes import gene_sets
-from gdcdist._scan.graph import reduce_over_samples
-from gdcdist._scan.outputs import Outputs, merge_with_input
-from gdcdist._scan.set_tasks import SetJob, make_batches
+from gdcdist._scan.results import lazy_results, merge_with_input
+from gdcdist._scan.set_job import SetJob, make_batches
+from gdcdist._scan.settings import SetSettings
 from gdcdist._scan.setup import set_up
+from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._typing import Array, Floats
 
 
@@ -77,19 +79,8 @@ def gwas_gdc_sets(
     >>> (p.values[:, 0] < 1e-6).tolist()
     [False, True, False]
     """
-    bs = settings.check_b(b).tolist()
-    max_variants = int(settings.check_range("max_variants", max_variants, 1, 10_000))
-    setup = set_up(
-        ds,
-        traits=traits,
-        covariates=covariates,
-        dosage=dosage,
-        call_genotype=call_genotype,
-        missing="mean",
-        condition=condition,
-        loco=loco,
-        inverse_normal=inverse_normal,
-    )
+    settings = SetSettings.of(locals())
+    setup = set_up(ds, settings)
     sets: Sequence[Array | range]
     described: dict[str, Array] = {}
     if genes is None:
@@ -100,7 +91,7 @@ def gwas_gdc_sets(
     if loco is not None:
         _check_one_contig_each(ds, sets)
 
-    batches = make_batches(sets, max_variants)
+    batches = make_batches(sets, settings.max_variants)
     sizes = tuple(len(batch.variants) for batch in batches)
     index = np.concatenate([batch.variants for batch in batches])
     genotypes = setup.genotypes
@@ -115,21 +106,20 @@ def gwas_gdc_sets(
 
     n_variants = np.array([len(own) for own in sets], np.int64)
     members = [np.asarray(own, np.int64).ravel() for batch in batches for own in batch.members]
-    token = digest(setup.token, repr(bs), n_variants, np.concatenate(members))
-    job = SetJob(genotypes.encoding, setup.model, batches, bs)
-    tests = reduce_over_samples(genotypes, job, token)
-
-    b = bs if np.ndim(b) else bs[0]
-    chunks = tuple(len(batch.members) for batch in batches)
-    outputs = Outputs("windows", chunks, [*setup.trait_names], b)
-    outputs.add(tests, "statistic p_value neg_log10_p")
-    outputs.add(tests, "status", np.int8)
-    outputs.add(tests, "n", np.int32)
-    chosen = {"b": b, "weights": weights and str(weights), "max_variants": max_variants}
-    results = outputs.to_dataset(setup.provenance(**chosen))
+    token = digest(setup.token, n_variants, np.concatenate(members))
+    tests = reduce_over_samples(
+        genotypes, SetJob(genotypes.encoding, setup.fit, batches, settings.bs), token
+    )
+    results = lazy_results(
+        "windows",
+        tuple(len(batch.members) for batch in batches),
+        {output: tests for output in OUTPUTS.values() if output.of_sets},
+        {"traits": setup.trait_names, "b": settings.b},
+        setup.provenance,
+    )
     described["window_gdc_n_variants"] = n_variants
     results = results.assign({name: ("windows", values) for name, values in described.items()})
-    return merge_with_input(ds, results, outputs.prefix) if merge else results
+    return merge_with_input(ds, results, PREFIXES["windows"]) if merge else results
 
 
 def _windows(ds: xr.Dataset) -> list[range]:
@@ -159,13 +149,11 @@ def _weights(ds: xr.Dataset, name: Hashable | None) -> Floats | None:
     if name is None:
         return np.ones(ds.sizes["variants"])
     known = [other for other in ds.variables if ds[other].dims == ("variants",)]
-    if not isinstance(name, str):
-        raise InputError('weights must be the name of a variable on variants, "beta" or None.')
     if name not in known:
         if name == "beta":
             return None
         raise InputError(f"No variable {name!r} on variants. {suggest(name, ['beta', *known])}")
-    values = read_variable(ds, name)
+    values = read_variable(ds, str(name))
     if values.dtype.kind not in "biuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"The weights {name!r} must be finite numbers that are not negative.")
     return values.astype(float)

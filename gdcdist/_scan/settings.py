@@ -1,17 +1,136 @@
-"""Check a scan's arguments."""
+"""A scan's arguments, checked and frozen.
 
-from collections.abc import Sequence
+Dask's keys, the check before resuming and the provenance all follow from `Settings.record`.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from gdcdist import pvalues
+from gdcdist._choices import METHODS, MISSING_CALLS, check_choice
 from gdcdist._errors import InputError, preview
+from gdcdist._models.counts import Filters
+from gdcdist._models.model import Tests
 from gdcdist._typing import Floats
 
-METHODS = ("exact", "asymptotic", "screen", "appell")
-MISSING = ("mean", "drop")
+# Every other argument of a scan must be a field. These bring data, or change no number.
+_NOT_SETTINGS = ("ds", "genes", "storage_options", "merge")
 _NAMED_MODELS = {"additive": 0.5, "recessive": 0.0, "dominant": 1.0, "genotypic": None}
+_OPTIONS_OF_METHOD = {"appell": ("digits",), "screen": ("screen_above", "screen_below")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What the scans of variants and of sets share."""
+
+    traits: tuple[Hashable, ...]
+    covariates: tuple[Hashable, ...]
+    # A tuple gives the results the dimension b.
+    b: float | tuple[float, ...]
+    dosage: Hashable | None
+    call_genotype: Hashable
+    condition: tuple[str, ...]
+    loco: Hashable | None
+    inverse_normal: bool
+    missing: str = "mean"
+    add_intercept: bool = True
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Take all the arguments of a public scan."""
+        given = {name: value for name, value in arguments.items() if name not in _NOT_SETTINGS}
+        return cls(**given | cls._checked(given))
+
+    @classmethod
+    def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        bs = tuple(check_b(given["b"]).tolist())
+        return {
+            "traits": as_tuple(given["traits"]),
+            "covariates": as_tuple(given["covariates"]),
+            "b": bs if np.ndim(given["b"]) else bs[0],
+            "condition": tuple(map(str, as_tuple(given["condition"]))),
+            "inverse_normal": bool(given["inverse_normal"]),
+        }
+
+    @property
+    def bs(self) -> tuple[float, ...]:
+        return self.b if isinstance(self.b, tuple) else (self.b,)
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VariantSettings(Settings):
+    method: str
+    # None unless the method has the option.
+    digits: int | None
+    screen_above: float | None
+    screen_below: float | None
+    combine: bool
+    # Labels: a model's name, or "h=" and a number.
+    models: tuple[str, ...]
+    min_allele_count: float
+    min_allele_frequency: float
+    min_call_rate: float
+
+    @classmethod
+    def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        checked = super()._checked(given)
+        check_choice("missing", given["missing"], MISSING_CALLS)
+        if given["combine"] and (np.size(checked["b"]) < 2 or given["method"] != "exact"):
+            raise InputError(
+                "combine needs several values of b, such as 1, 2, 3, 4, and exact p-values."
+            )
+        most = {"min_allele_count": np.inf, "min_allele_frequency": 0.5, "min_call_rate": 1}
+        return {
+            **checked,
+            **_method_options(given),
+            **{name: check_range(name, given[name], 0, high) for name, high in most.items()},
+            "add_intercept": bool(given["add_intercept"]),
+            "combine": bool(given["combine"]),
+            "models": tuple(dict.fromkeys(map(_model_label, as_tuple(given["models"])))),
+        }
+
+    @property
+    def filters(self) -> Filters:
+        return Filters(self.min_allele_count, self.min_allele_frequency, self.min_call_rate)
+
+    @property
+    def tests(self) -> Tests:
+        options = {name: getattr(self, name) for name in _OPTIONS_OF_METHOD.get(self.method, ())}
+        classical = [
+            _NAMED_MODELS[label] if label in _NAMED_MODELS else float(label.removeprefix("h="))
+            for label in self.models
+        ]
+        return Tests(self.bs, self.method, options, self.combine, classical)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SetSettings(Settings):
+    weights: Hashable | None
+    max_variants: int
+
+    @classmethod
+    def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(given["weights"], str | None):
+            raise InputError('weights must be the name of a variable on variants, "beta" or None.')
+        most = int(check_range("max_variants", given["max_variants"], 1, 10_000))
+        return super()._checked(given) | {"max_variants": most}
+
+
+def as_tuple(names: Any) -> tuple[Any, ...]:
+    if names is None:
+        return ()
+    return (
+        tuple(names)
+        if isinstance(names, Iterable) and not isinstance(names, str | bytes)
+        else (names,)
+    )
 
 
 def check_b(b: float | Sequence[float]) -> Floats:
@@ -26,43 +145,28 @@ def check_b(b: float | Sequence[float]) -> Floats:
     return bs
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {preview(choices, len(choices))}, not {value!r}.")
-
-
 def check_range(name: str, value: Any, low: float, high: float) -> float:
     if not isinstance(value, Real) or not low <= float(value) <= high:
         raise InputError(f"{name} must be a number in [{low:g}, {high:g}], not {value!r}.")
     return float(value)
 
 
-def method_options(
-    method: str, digits: int, screen_above: float, screen_below: float
-) -> dict[str, float]:
-    """Return the options that this route to p takes."""
-    from gdcdist import pvalues
-
-    check_choice("method", method, METHODS)
-    if method == "appell":
-        pvalues.neg_log10_p(0, [1], 10, method=method, digits=digits)
-        return {"digits": digits}
-    if method == "screen":
-        pvalues.screen(0, [1], 10, screen_above=screen_above, screen_below=screen_below)
-        return {"screen_above": screen_above, "screen_below": screen_below}
-    return {}
+def _method_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    check_choice("method", given["method"], METHODS)
+    own = {name: given[name] for name in _OPTIONS_OF_METHOD.get(given["method"], ())}
+    if own:  # Refused now, and not when the first block is computed.
+        pvalues.neg_log10_p(0, [1], 10, method=given["method"], **own)
+    unused = dict.fromkeys(name for names in _OPTIONS_OF_METHOD.values() for name in names)
+    return unused | {
+        name: (int if name == "digits" else float)(value) for name, value in own.items()
+    }
 
 
-def parse_models(models: Sequence[Any]) -> dict[str, float | None]:
-    """Return each model's label and heterozygous effect, which is None for the genotypic test."""
-    parsed = {}
-    for model in models:
-        if isinstance(model, str) and model in _NAMED_MODELS:
-            parsed[model] = _NAMED_MODELS[model]
-        elif isinstance(model, Real) and np.isfinite(float(model)):
-            parsed[f"h={float(model):.15g}"] = float(model)
-        else:
-            raise InputError(
-                f"A model is {preview(_NAMED_MODELS, 4)} or a heterozygous effect h, not {model!r}."
-            )
-    return parsed
+def _model_label(model: Any) -> str:
+    if isinstance(model, str) and model in _NAMED_MODELS:
+        return model
+    if isinstance(model, Real) and np.isfinite(float(model)):
+        return f"h={float(model):.15g}"
+    raise InputError(
+        f"A model is {preview(_NAMED_MODELS, 4)} or a heterozygous effect h, not {model!r}."
+    )

@@ -1,21 +1,27 @@
 """What both scans do at the call: find the genotypes and fit the null model."""
 
 import json
-import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gdcdist._concurrency import single_threaded_blas
-from gdcdist._errors import GdcWarning, InputError, preview
-from gdcdist._io.selection import find_variant
-from gdcdist._io.view import digest
-from gdcdist._scan import samples
-from gdcdist._scan.genotypes import Genotypes, find_genotypes, read_features
-from gdcdist._stats.null_model import Design, NullModel, fit_null_model
+from gdcdist._digest import digest
+from gdcdist._errors import InputError, preview, warn
+from gdcdist._genotypes.selection import find_variant
+from gdcdist._genotypes.variable import Genotypes, find_genotypes, read_features
+from gdcdist._models.design import Design
+from gdcdist._models.linear import LinearModel
+from gdcdist._models.model import Fit, Model
+from gdcdist._scan.sample_data import (
+    check_spans_constant,
+    inverse_normal_transform,
+    read_design,
+    read_predictions,
+)
+from gdcdist._scan.settings import Settings
 from gdcdist._typing import Floats
 from gdcdist._version import __version__
 
@@ -23,65 +29,49 @@ from gdcdist._version import __version__
 @dataclass(frozen=True)
 class Setup:
     genotypes: Genotypes
-    model: NullModel
+    fit: Fit
     trait_names: Sequence[str]
-    settings: dict[str, Any]
+    provenance: str
     # The same for the same sample data and settings, in any process.
     token: str
 
-    def provenance(self, **settings: Any) -> str:
-        counts = dict(zip(self.trait_names, self.model.sample_counts().tolist(), strict=True))
-        record = {"version": __version__, "settings": self.settings | settings, "samples": counts}
-        return json.dumps(record)
+
+def choose_model(settings: Settings) -> Model:
+    return LinearModel(drop_missing=settings.missing == "drop")
 
 
-def set_up(
-    ds: xr.Dataset,
-    *,
-    traits: samples.Variables,
-    covariates: samples.Variables,
-    dosage: Hashable | None,
-    call_genotype: Hashable,
-    missing: str,
-    condition: str | Sequence[str],
-    loco: Hashable | None,
-    inverse_normal: bool,
-    add_intercept: bool = True,
-) -> Setup:
+def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected a Dataset, as load_dataset returns, not {type(ds).__name__}.")
-    genotypes = find_genotypes(ds, dosage, call_genotype)
-    design = samples.read_design(ds, traits, covariates)
-    if not add_intercept:
-        samples.check_spans_constant(ds, covariates, design)
-    conditions = [str(name) for name in samples.as_list(condition)]
-    if conditions:
-        features = read_features(ds, genotypes, np.unique(find_variant(ds, conditions)))
-        design = _with_conditions(design, np.concatenate(features).T, missing)
-    if loco is not None:
-        design = replace(design, offsets=samples.read_offsets(ds, loco, design))
+    genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
+    design = _design(ds, genotypes, settings)
+    if design.predictions is not None:
         genotypes = genotypes.with_columns(ds, "variant_contig")
-    if inverse_normal:
-        design = samples.inverse_normal_transform(design)
+    model = choose_model(settings)
     with single_threaded_blas():
-        model = fit_null_model(design, drop_missing=missing == "drop")
-    samples.warn_of_non_normal_traits(design)
+        fit = model.fit(design)
+    model.warn_of_misfit(design)
     # Without an added intercept, one of the covariates is meant to be redundant with ours.
-    if len(model.redundant) > (not add_intercept):
-        _warn_of_redundant_covariates(model)
-    settings = {
-        "genotypes": genotypes.name,
-        "traits": list(design.trait_names),
-        "covariates": [str(name) for name in samples.as_list(covariates)],
-        "missing": missing,
-        "condition": conditions,
-        "loco": None if loco is None else str(loco),
-        "inverse_normal": bool(inverse_normal),
-    }
-    arrays = (design.traits.T, design.covariates.T, design.conditions, design.offsets)
-    described = (__version__, json.dumps(settings), repr(genotypes.encoding))
-    token = digest(*described, *(array for array in arrays if array is not None))
-    return Setup(genotypes, model, design.trait_names, settings, token)
+    if len(fit.redundant) > (not settings.add_intercept):
+        _warn_of_redundant_covariates(fit)
+    found = {"genotypes": genotypes.name, "traits": design.trait_names}
+    counts = dict(zip(design.trait_names, fit.sample_counts.tolist(), strict=True))
+    record = {"version": __version__, "settings": settings.record() | found, "samples": counts}
+    provenance = json.dumps(record, default=str)
+    token = digest(provenance, repr(genotypes.encoding), design.digest())
+    return Setup(genotypes, fit, design.trait_names, provenance, token)
+
+
+def _design(ds: xr.Dataset, genotypes: Genotypes, settings: Settings) -> Design:
+    design = read_design(ds, settings.traits, settings.covariates)
+    if not settings.add_intercept:
+        check_spans_constant(ds, settings.covariates, design)
+    if settings.condition:
+        features = read_features(ds, genotypes, np.unique(find_variant(ds, settings.condition)))
+        design = _with_conditions(design, np.concatenate(features).T, settings.missing)
+    if settings.loco is not None:
+        design = replace(design, predictions=read_predictions(ds, settings.loco, design))
+    return inverse_normal_transform(design) if settings.inverse_normal else design
 
 
 def _with_conditions(design: Design, features: Floats, missing: str) -> Design:
@@ -92,14 +82,12 @@ def _with_conditions(design: Design, features: Floats, missing: str) -> Design:
     return replace(design, traits=traits, conditions=np.nan_to_num(features))
 
 
-def _warn_of_redundant_covariates(model: NullModel) -> None:
+def _warn_of_redundant_covariates(fit: Fit) -> None:
     names = [
-        name if len(traits) == model.n_traits else f"{name} (for {preview(traits)})"
-        for name, traits in model.redundant.items()
+        name if len(traits) == len(fit.sample_counts) else f"{name} (for {preview(traits)})"
+        for name, traits in fit.redundant.items()
     ]
-    warnings.warn(
+    warn(
         "Dropped covariates that are constant or collinear with earlier ones: "
-        f"{', '.join(names)}. The degrees of freedom follow the rank.",
-        GdcWarning,
-        stacklevel=4,
+        f"{', '.join(names)}. The degrees of freedom follow the rank."
     )

@@ -8,7 +8,7 @@ import numpy as np
 from gdcdist._jit import kernel
 from gdcdist._sums.bit_sums import is_sparse
 from gdcdist._sums.dense import ORIGIN_STEP, with_missing
-from gdcdist._sums.dosages import ROUNDING, out_of_range
+from gdcdist._sums.dosages import FILE_ROUNDING, out_of_range
 from gdcdist._sums.intrinsics import LANES, add_into, plus_scaled, zero_lanes
 from gdcdist._sums.planes import pack_bits
 from gdcdist._sums.sums import PanelChunk, Sums
@@ -53,7 +53,7 @@ def _survey(values: Array) -> tuple[Floats, Array, int]:
             count += value if value > zero else zero
             excess += value - one if value > one else zero
             n_called += one if value == value else zero
-            n_bad += one if (value < -ROUNDING) | (value > 2 + ROUNDING) else zero
+            n_bad += one if (value < -FILE_ROUNDING) | (value > 2 + FILE_ROUNDING) else zero
         if n_bad:
             return origin, has_missing, site
         has_missing[site] = n_called < len(row)

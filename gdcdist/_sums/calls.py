@@ -5,14 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gdcdist._sums.bit_sums import feature_gram, plane_products, plane_sums, restrict
-from gdcdist._sums.planes import PlainCalls, ShuffledCalls, allele_planes, interleaved
+from gdcdist._sums.planes import Calls, PlainCalls, allele_planes, interleaved
 from gdcdist._sums.sums import BlockSums, PanelChunk, PanelSums, Sums
 from gdcdist._typing import Array, Floats
 
 
-def call_sums(
-    calls: PlainCalls | ShuffledCalls, panels: Sequence[PanelChunk], max_alleles: int
-) -> BlockSums:
+def call_sums(calls: Calls, panels: Sequence[PanelChunk], max_alleles: int) -> BlockSums:
     """Sum a chunk of calls. Sites with a value that names no allele are marked invalid."""
     planes, has_other = calls.pack()
     block = BlockSums(np.zeros(len(planes), bool))

@@ -10,10 +10,10 @@ from gdcdist._jit import kernel
 from gdcdist._typing import Array, Floats
 
 # Files hold two or three decimals, and float16 about three digits.
-ROUNDING = 0.02
+FILE_ROUNDING = 0.02
 
 
-class Layout(Enum):
+class LastAxis(Enum):
     """What the last axis of (variants, samples, values) runs over."""
 
     ALT_ALLELES = "alt_alleles"
@@ -21,9 +21,9 @@ class Layout(Enum):
     GENOTYPES = "genotypes"
 
     def alleles_in(self, n_values: int) -> int:
-        if self is Layout.GENOTYPES:
+        if self is LastAxis.GENOTYPES:
             return max((isqrt(8 * n_values + 1) - 1) // 2, 2)
-        return n_values + (self is Layout.ALT_ALLELES)
+        return n_values + (self is LastAxis.ALT_ALLELES)
 
 
 class BadValueError(Exception):
@@ -34,12 +34,12 @@ class BadValueError(Exception):
         self.site, self.problem = site, problem
 
 
-def dosage_features(values: Array, layout: Layout, n_alleles: int) -> Floats:
+def dosage_features(values: Array, last_axis: LastAxis, n_alleles: int) -> Floats:
     """Return features on (sites, features, samples), NaN where a value is missing."""
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(np.float32)
     features = np.empty((len(values), 2 * n_alleles if n_alleles > 2 else 2, values.shape[1]))
-    if layout is Layout.GENOTYPES:
+    if last_axis is LastAxis.GENOTYPES:
         site, sample = _from_probabilities(np.ascontiguousarray(values), n_alleles, features)
         if site >= 0:
             raise BadValueError(
@@ -48,7 +48,7 @@ def dosage_features(values: Array, layout: Layout, n_alleles: int) -> Floats:
                 "between 0 and 1 with a sum of 1. Phred-scaled values must be converted first.",
             )
         return features
-    if layout is Layout.ALLELES:
+    if last_axis is LastAxis.ALLELES:
         values = _without_ref(values[..., :n_alleles])
     alt = np.ascontiguousarray(values[..., : n_alleles - 1].transpose(0, 2, 1))
     site = _from_dosages(alt, features)
@@ -59,7 +59,7 @@ def dosage_features(values: Array, layout: Layout, n_alleles: int) -> Floats:
 
 def _without_ref(values: Array) -> Array:
     total = values.sum(axis=2, keepdims=True)
-    wrong = (total != 0) & (abs(total - 2) > ROUNDING)
+    wrong = (total != 0) & (abs(total - 2) > FILE_ROUNDING)
     if wrong.any():
         site, sample, _ = np.argwhere(wrong)[0]
         raise BadValueError(
@@ -73,7 +73,7 @@ def _without_ref(values: Array) -> Array:
 def out_of_range(site: int, alt: Array) -> BadValueError:
     """Describe a site's dosages, on (ALT alleles, samples)."""
     candidates = np.append(alt, alt.sum(axis=0))
-    value = candidates[(candidates < -ROUNDING) | (candidates > 2 + ROUNDING)][0]
+    value = candidates[(candidates < -FILE_ROUNDING) | (candidates > 2 + FILE_ROUNDING)][0]
     problem = f"the dosage {value:g}, outside [0, 2]. "
     if value in (-1, -2, -3):
         problem += (
@@ -97,7 +97,7 @@ def _from_dosages(alt: Array, features: Floats) -> int:
             count, het = features[site, first + 2 * allele], features[site, first + 2 * allele + 1]
             for i in range(n_samples):
                 value: Any = np.float64(values[i])
-                n_bad += (value < -ROUNDING) | (value > 2 + ROUNDING)
+                n_bad += (value < -FILE_ROUNDING) | (value > 2 + FILE_ROUNDING)
                 value = 0.0 if value < 0 else value
                 value = 2.0 if value > 2 else value
                 count[i] = value
@@ -107,7 +107,7 @@ def _from_dosages(alt: Array, features: Floats) -> int:
                 ref = 2.0
                 for allele in range(n_alt):
                     ref -= features[site, 2 + 2 * allele, i]
-                n_bad += ref < -ROUNDING
+                n_bad += ref < -FILE_ROUNDING
                 ref = 0.0 if ref < 0 else ref
                 features[site, 0, i] = ref
                 features[site, 1, i] = 2 - ref if ref > 1 else ref
@@ -129,11 +129,11 @@ def _from_probabilities(values: Array, n_alleles: int, features: Floats) -> tupl
                 value = values[site, i, given]
                 if np.isnan(value):
                     break
-                if value < -ROUNDING or value > 1 + ROUNDING:
+                if value < -FILE_ROUNDING or value > 1 + FILE_ROUNDING:
                     return site, i
                 total += value
                 given += 1
-            is_whole = abs(total - 1) <= ROUNDING
+            is_whole = abs(total - 1) <= FILE_ROUNDING
             if given == n_genotypes and total != 0 and not is_whole:
                 return site, i
             for feature in range(len(expected)):

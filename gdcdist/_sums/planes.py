@@ -10,6 +10,7 @@ reduced to three bit streams, with one bit per value: low, sign and other.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,19 @@ _LOW_OF_BYTES = np.uint64(0x0101010101010101)
 _UPPER_SIX_OF_BYTES = np.uint64(0xFCFCFCFCFCFCFCFC)
 _GATHER_BYTES = np.uint64(0x0102040810204080)
 _PADDING = -2
+
+
+class Calls(Protocol):
+    """Diploid calls on (variants, samples), in whatever form their source has them."""
+
+    @property
+    def n_samples(self) -> int: ...
+
+    def pack(self) -> tuple[Array, Array]:
+        """Return each site's interleaved biallelic planes, and whether it may hold other values."""
+
+    def take(self, sites: Array) -> Array:
+        """Return some sites as integers on (variants, samples, 2)."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +56,6 @@ class PlainCalls:
         return int(self.values.shape[1])
 
     def pack(self) -> tuple[Array, Array]:
-        """Return each site's interleaved biallelic planes, and whether it may hold other values."""
         values = self.values
         if values.dtype != np.int8:
             values = values.astype(np.int64).clip(-3, 2).astype(np.int8)
@@ -71,7 +84,6 @@ class ShuffledCalls:
     n_samples: int
 
     def pack(self) -> tuple[Array, Array]:
-        """Return each site's interleaved biallelic planes, and whether it may hold other values."""
         streams = _empty_streams(self.blocks.size)
         _streams_from_blocks(self.blocks, self.block_size, streams.view(np.uint8))
         return _planes_from_streams(streams, self.rows, self.stored_samples, self.n_samples)

@@ -1,0 +1,1 @@
+"""The Dask graph of a scan, and running it block by block."""

@@ -1,0 +1,31 @@
+"""A cluster of processes on this machine."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from distributed import Client
+
+
+@contextmanager
+def local_cluster(n_workers: int, threads_per_worker: int, **options: Any) -> Iterator[Client]:
+    """Yield the client of a cluster that listens on loopback only."""
+    # By default Dask gives up for good on a killed worker that takes 15 s to come back, as it can
+    # on a busy machine.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        Client(
+            n_workers=n_workers,
+            threads_per_worker=threads_per_worker,
+            host="127.0.0.1",
+            # With None, Dask 2024.8 still serves HTTP, and on every interface.
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+            **options,
+        ) as client,
+    ):
+        yield client

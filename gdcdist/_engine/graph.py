@@ -1,0 +1,160 @@
+"""Build the Dask graph.
+
+Every layer is blockwise, so a graph's size does not depend on the data's until it is computed.
+Between the genotypes and the outputs, a block is one Python object for a run of variants.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.delayed import delayed
+
+from gdcdist._concurrency import single_threaded_blas
+from gdcdist._digest import digest
+from gdcdist._genotypes.block_reading import GenotypeBlock, HeldBlock, SourceBlock
+from gdcdist._genotypes.encodings import Sites
+from gdcdist._genotypes.view import View, view_of
+from gdcdist._models.model import Stage
+from gdcdist._typing import Array, Arrays
+
+if TYPE_CHECKING:
+    # Workers import this module, and have no use for xarray and pandas.
+    from gdcdist._genotypes.variable import Genotypes
+
+# Keys with this prefix hold data that all tasks share.
+SHARED = "gdc-shared-"
+
+
+class Job(Protocol):
+    """The sample side of a scan. It is one key of the graph, so each worker gets it once."""
+
+    @property
+    def looks_again(self) -> bool:
+        """Whether `finish` needs the genotypes."""
+
+    def sums(self, genotypes: GenotypeBlock, sites: Sites) -> Any:
+        """Sum over the samples that are given, which need not be all."""
+
+    def finish(self, parts: list[Any], sites: Sites, genotypes: GenotypeBlock) -> Any:
+        """Make a block's result of the sums over all its samples."""
+
+
+def reduce_over_samples(genotypes: "Genotypes", job: Job, token: str) -> da.Array:
+    """Sum each block of variants over the samples, and finish it."""
+    data = genotypes.data
+    token = digest(token, data.name, *(array.name for array in genotypes.columns.values()))
+    rows = da.arange(data.shape[0], chunks=data.chunks[:1])
+    common = (_shared(job, token), None, _sites(genotypes, rows, token), "v")
+    if (view := view_of(data)) is not None:
+        return _blockwise(
+            _reduce_source, token, "v", *common, _shared(view, data.name), None, rows, "v"
+        )
+    if data.ndim == 2:
+        data = data[..., None]
+    starts = da.from_array(np.cumsum([0, *data.chunks[1][:-1]]), chunks=1)
+    sums = _blockwise(_sum_chunk, token, "vsk", *common, data, "vsk", starts, "s")
+    again = (data, "vsk") if job.looks_again else ()
+    return _blockwise(_reduce_chunks, token, "v", *common, sums, "vsk", *again)
+
+
+def map_stages(scores: da.Array, stages: Mapping[str, Stage]) -> dict[str, da.Array]:
+    """Apply each stage to every block. The name of ``scores`` stands for all their options."""
+    arrays = {"scores": scores}
+    for name, (function, inputs) in stages.items():
+        arrays[name] = da.map_blocks(
+            _Limited(function),
+            *(arrays[earlier] for earlier in inputs),
+            name=f"gdc-stage-{name}-{digest(scores.name)}",
+            meta=np.empty(0, object),
+        )
+    return arrays
+
+
+def extract(
+    stage: da.Array, name: str, dtype: Any, chunks: tuple[int, ...], shape: tuple[int, ...]
+) -> da.Array:
+    """Make an array of one of a stage's results. ``shape`` is that of a row."""
+    axes = "vabc"[: len(shape) + 1]
+    array: da.Array = da.blockwise(
+        _Extract(name, np.dtype(dtype), shape),
+        axes,
+        stage,
+        "v",
+        new_axes=dict(zip(axes[1:], shape, strict=True)),
+        adjust_chunks={"v": chunks},
+        name=f"gdc-{name}-{digest(stage.name, repr(shape))}",
+        meta=np.empty((0,) * len(axes), dtype),
+    )
+    return array
+
+
+class _Limited:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *blocks: Any) -> Any:
+        with single_threaded_blas():
+            return self.function(*blocks)
+
+
+class _Extract:
+    def __init__(self, name: str, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
+        self.name, self.dtype, self.shape = name, dtype, shape
+
+    def __call__(self, arrays: Arrays) -> Array:
+        values = arrays[self.name]
+        if values[0].size != np.prod(self.shape):
+            # The last axis is as long as this block needs; the rest is zero.
+            padding = [(0, 0)] * (values.ndim - 1) + [(0, self.shape[-1])]
+            values = np.pad(values, padding)[..., : self.shape[-1]]
+        return values.reshape(len(values), *self.shape).astype(self.dtype, copy=False)
+
+
+def _shared(value: object, token: str) -> Any:
+    return delayed(value, name=SHARED + token, traverse=False)
+
+
+def _sites(genotypes: "Genotypes", rows: da.Array, token: str) -> da.Array:
+    index = rows if genotypes.index is None else da.from_array(genotypes.index, chunks=rows.chunks)
+    names = ",".join(["index", *genotypes.columns])
+    arguments: list[Any] = []
+    for array in (index, *genotypes.columns.values()):
+        arguments += [array, "va"[: array.ndim]]
+    return _blockwise(_gather_sites, token, "v", names, None, *arguments)
+
+
+def _blockwise(function: Callable[..., Any], token: str, axes: str, *arguments: Any) -> da.Array:
+    array: da.Array = da.blockwise(
+        function,
+        axes,
+        *arguments,
+        name=f"gdc{function.__name__.replace('_', '-')}-{token}",
+        align_arrays=False,
+        meta=np.empty((0,) * len(axes), object),
+    )
+    return array
+
+
+def _gather_sites(names: str, *columns: Any) -> Sites:
+    # Dask wraps a block in a list for each axis that the result does not have.
+    blocks: Iterable[Array] = (c[0] if isinstance(c, list) else c for c in columns)
+    return Sites(dict(zip(names.split(","), blocks, strict=True)))
+
+
+def _sum_chunk(job: Job, sites: Sites, chunk: Array, first_sample: Array) -> Any:
+    with single_threaded_blas():
+        return job.sums(HeldBlock([np.asarray(chunk)], int(first_sample[0])), sites)
+
+
+def _reduce_chunks(job: Job, sites: Sites, parts: list[Any], *chunks: list[Any]) -> Any:
+    with single_threaded_blas():
+        return job.finish(list(flatten(parts)), sites, HeldBlock(list(flatten(list(chunks)))))
+
+
+def _reduce_source(job: Job, sites: Sites, view: View, rows: Array) -> Any:
+    genotypes = SourceBlock(view, rows)
+    with single_threaded_blas():
+        return job.finish([job.sums(genotypes, sites)], sites, genotypes)

@@ -1,0 +1,107 @@
+"""Copy the contents of a genotype file to a store.
+
+The calling thread reads and other threads compress. No process is started, so conversion works
+in a notebook and in a script without a main guard.
+"""
+
+import logging
+from collections.abc import Generator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numcodecs import Blosc
+from tqdm import tqdm
+
+from gdcdist._concurrency import in_order
+from gdcdist._genotypes.convert.spool import Spool
+from gdcdist._genotypes.convert.staging import staged_folder
+from gdcdist._genotypes.formats.genotype_file import CALLS, FileSource, read_slabs
+from gdcdist._genotypes.source import Contents, Source, split_by_chunk
+from gdcdist._storage.location import Location
+from gdcdist._storage.zarr_format import ArrayFormat
+from gdcdist._storage.zarr_writer import encode_chunk, new_array, write_metadata
+from gdcdist._typing import Array
+from gdcdist._version import __version__
+
+logger = logging.getLogger("gdcdist")
+
+_ATTRIBUTES = {"vcf_zarr_version": "0.4", "source": f"gdcdist-{__version__}"}
+_MASK = f"{CALLS}_mask"
+# A variable's name, a chunk's index along its first axes, and the chunk's values.
+Chunks = Generator[tuple[str, tuple[int, ...], Array], None, None]
+
+
+def copy_to_store(
+    contents: Contents,
+    target: Path,
+    *,
+    overwrite: bool,
+    chunks: Mapping[str, int],
+    workers: int,
+    progress: bool,
+) -> None:
+    sources = [_rechunked(source, chunks) for source in contents.sources.values()]
+    genotypes = [source for source in sources if isinstance(source, FileSource)]
+    arrays = {source.name: _array_for(source) for source in sources}
+    if CALLS in arrays:
+        arrays[_MASK] = _array_for(replace(genotypes[0], dtype=np.dtype(bool)))
+    with staged_folder(target, Path(contents.location.path), overwrite) as folder:
+        store = Location(folder)
+
+        def write(name: str, index: tuple[int, ...], values: Array) -> None:
+            array = arrays[name]
+            key = array.chunk_key([*index, *[0] * (values.ndim - len(index))])
+            store.write(f"{name}/{key}", encode_chunk(array, values))
+            if name == CALLS:
+                write(_MASK, index, values < 0)
+
+        described = [source for source in sources if source not in genotypes]
+        for pieces in (_column_chunks(described), _genotype_chunks(genotypes, folder, progress)):
+            with ThreadPoolExecutor(workers) as pool, closing(pieces):
+                # The window keeps the reader from filling memory ahead of the threads.
+                for _ in in_order((pool.submit(write, *piece) for piece in pieces), workers + 1):
+                    pass
+        write_metadata(store, arrays, _ATTRIBUTES)
+    n_variants, n_samples = genotypes[0].shape[:2]
+    names = ", ".join(source.name for source in genotypes)
+    logger.info(f"Wrote {n_variants:,} variants x {n_samples:,} samples ({names}) to {target}.")
+
+
+def _rechunked(source: Source, chunks: Mapping[str, int]) -> Source:
+    # A small file gets chunks no larger than itself.
+    axes = zip(source.dims, source.shape, source.chunks, strict=True)
+    return replace(source, chunks=tuple(min(chunks.get(dim, own), size) for dim, size, own in axes))
+
+
+def _array_for(source: Source) -> ArrayFormat:
+    """Use bio2zarr's codecs."""
+    level, shuffle = 7, Blosc.BITSHUFFLE if source.dtype.itemsize == 1 else Blosc.SHUFFLE
+    if source.dtype.kind == "f":
+        # Dosages take few distinct values, which shuffling hides, and are slow to pack hard.
+        level, shuffle = 3, Blosc.NOSHUFFLE
+    grid = source.dims, source.shape, source.chunks, source.dtype
+    return new_array(*grid, level=level, shuffle=shuffle)
+
+
+def _column_chunks(sources: Sequence[Source]) -> Chunks:
+    for source in sources:
+        rows, *further = map(np.arange, source.shape)
+        for part in split_by_chunk(rows, source.chunks[0]):
+            yield source.name, (part.chunk,), source.read([rows[part.target], *further])
+
+
+def _genotype_chunks(sources: Sequence[FileSource], folder: Path, progress: bool) -> Chunks:
+    n_variants, height = sources[0].shape[0], sources[0].chunks[0]
+    bar = tqdm(total=n_variants, desc="Convert", unit=" variants", disable=not progress)
+    with bar, ExitStack() as stack:
+        spools = [stack.enter_context(closing(Spool(source, folder))) for source in sources]
+        for rows, slabs in read_slabs(sources, np.arange(n_variants)):
+            for source, spool, slab in zip(sources, spools, slabs, strict=True):
+                spool.append(slab)
+                if rows.stop % height == 0 or rows.stop == n_variants:
+                    for column, chunk in enumerate(spool.take_chunks()):
+                        yield source.name, (rows.start // height, column), chunk
+            bar.update(rows.stop - rows.start)

@@ -1,0 +1,118 @@
+"""The kinds of genotype variable, each of which turns a chunk into sums or features."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gdcdist._errors import InputError
+from gdcdist._genotypes.source import as_slice
+from gdcdist._sums.biallelic_dosages import biallelic_sums
+from gdcdist._sums.calls import call_features, call_sums
+from gdcdist._sums.dense import dense_sums
+from gdcdist._sums.dosages import BadValueError, LastAxis, dosage_features
+from gdcdist._sums.planes import Calls, PlainCalls
+from gdcdist._sums.sums import BlockSums, PanelChunk
+from gdcdist._text import as_text
+from gdcdist._typing import Array, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """What is known of a block's variants: their ``index``, and some of the dataset's variables."""
+
+    columns: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.columns["index"])
+
+    def take(self, rows: slice | Array) -> "Sites":
+        return Sites({name: values[rows] for name, values in self.columns.items()})
+
+    @property
+    def contigs(self) -> Array:
+        """Each site's contig; 0 unless the null fit depends on it."""
+        return self.columns.get("variant_contig", np.zeros(len(self), int))
+
+    def n_alleles(self, most: int) -> Array:
+        if "variant_allele" not in self.columns:
+            return np.full(len(self), most)
+        listed = (as_text(self.columns["variant_allele"]) != "").sum(axis=1)
+        return np.asarray(np.clip(listed, 2, most))
+
+    def describe(self, row: int) -> str:
+        name, place = "", f"index {self.columns['index'][row]}"
+        if "variant_id" in self.columns:
+            name = f" {as_text(self.columns['variant_id'])[row]!r}"
+        if "variant_position" in self.columns:
+            place += f", position {self.columns['variant_position'][row]}"
+        return f"variant{name} ({place})"
+
+
+@dataclass(frozen=True)
+class HardCalls:
+    # How many alleles the dataset has room for, if it says.
+    max_alleles: int | None
+
+    def sums(self, chunk: Array | Calls, panels: Sequence[PanelChunk], sites: Sites) -> BlockSums:
+        calls = PlainCalls.of(chunk) if isinstance(chunk, np.ndarray) else chunk
+        return call_sums(calls, panels, self.max_alleles or np.iinfo(np.int8).max + 1)
+
+    def n_alleles(self, sites: Sites) -> Array:
+        return sites.n_alleles(self.max_alleles or 2)
+
+    def invalid(self, chunk: Array, sites: Sites) -> Array:
+        """Which sites hold a call that `features` would misread."""
+        highest, lowest = chunk.max(axis=(1, 2)), chunk.min(axis=(1, 2))
+        return np.asarray((highest >= self.n_alleles(sites)) | (lowest < -2))
+
+    def features(self, chunk: Array, sites: Sites, n_alleles: int, rows: Array) -> Floats:
+        return call_features(chunk[rows], n_alleles)
+
+
+@dataclass(frozen=True)
+class Dosages:
+    name: str
+    last_axis: LastAxis
+    max_alleles: int
+
+    def sums(self, chunk: Array | Calls, panels: Sequence[PanelChunk], sites: Sites) -> BlockSums:
+        assert isinstance(chunk, np.ndarray)
+        block = BlockSums(self.invalid(chunk, sites))
+        n_alleles = self.n_alleles(sites)
+        for count in np.unique(n_alleles).tolist():
+            rows = np.flatnonzero(n_alleles == count)
+            if count == 2 and self.last_axis is LastAxis.ALT_ALLELES:
+                with self._naming_the_variant(sites, rows):
+                    block.add(biallelic_sums(chunk[as_slice(rows), :, 0], rows, panels))
+            else:
+                features_of = partial(self.features, chunk, sites, count)
+                block.add(dense_sums(features_of, rows, chunk.shape[1], panels))
+        return block
+
+    def n_alleles(self, sites: Sites) -> Array:
+        return sites.n_alleles(self.max_alleles)
+
+    def invalid(self, chunk: Array, sites: Sites) -> Array:
+        return np.zeros(len(sites), bool)
+
+    def features(self, chunk: Array, sites: Sites, n_alleles: int, rows: Array) -> Floats:
+        values = chunk[rows]
+        if n_alleles > 2 and "variant_allele" not in sites.columns:
+            # With no list of alleles to go by, NaN after the first value is padding.
+            values[..., 1:] = np.nan_to_num(values[..., 1:], posinf=np.inf, neginf=-np.inf)
+        with self._naming_the_variant(sites, rows):
+            return dosage_features(values, self.last_axis, n_alleles)
+
+    @contextmanager
+    def _naming_the_variant(self, sites: Sites, rows: Array) -> Iterator[None]:
+        try:
+            yield
+        except BadValueError as error:
+            variant = sites.describe(rows[error.site])
+            raise InputError(f"In {self.name}, {variant} has {error.problem}") from None
+
+
+Encoding = HardCalls | Dosages

@@ -1,0 +1,87 @@
+"""PLINK 1 file sets.
+
+bio2zarr's readers are not used, because they shift the columns of a .fam file that has more than
+six, lose the ID "NA" and expect a single separator.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gdcdist._errors import InputError
+from gdcdist._genotypes.formats import require
+from gdcdist._genotypes.formats.genotype_file import (
+    CALLS,
+    MISSING,
+    Decoder,
+    Remarks,
+    Variants,
+    file_contents,
+)
+from gdcdist._genotypes.formats.sites import Site, read_samples, site_table
+from gdcdist._genotypes.source import Contents
+
+_MAGIC = b"\x6c\x1b\x01"
+_CALL_OF_CODE = np.array([[1, 1], [MISSING, MISSING], [0, 1], [0, 0]], np.int8)
+# A byte holds four calls, which become the eight bytes of one word.
+_CALLS_OF_BYTE = (
+    _CALL_OF_CODE[(np.arange(256)[:, None] >> [0, 2, 4, 6]) & 3].ravel().view(np.uint64)
+)
+
+
+def open_file(bed: Path) -> Contents:
+    bim = require(bed.with_suffix(".bim"))
+    samples = read_samples(require(bed.with_suffix(".fam")), ".fam")
+    sites = site_table(_read_bim(bim))
+    _check_bed(bed, len(sites), len(samples.individuals))
+    return file_contents(_BedDecoder(bed, len(samples.individuals)), samples, sites, [CALLS])
+
+
+@dataclass(frozen=True, eq=False)
+class _BedDecoder(Decoder):
+    def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
+        size = (self.n_samples + 3) // 4
+        with self.path.open("rb") as file:
+            for row in rows:
+                file.seek(len(_MAGIC) + row * size)
+                calls = _CALLS_OF_BYTE.take(np.frombuffer(file.read(size), np.uint8, size))
+                yield {CALLS: calls.view(np.int8).reshape(-1, 2)[: self.n_samples]}
+
+
+def _read_bim(bim: Path) -> Iterator[Site]:
+    widths = set()
+    with bim.open(encoding="utf-8-sig", errors="replace") as lines:
+        for number, line in enumerate(lines, 1):
+            if not line.strip() or line.startswith("#"):
+                continue
+            try:
+                contig, name, *centimorgans, position, first, second = line.split()
+                # The centimorgans may be left out, but then on every line.
+                widths.add(len(centimorgans))
+                if widths not in ({0}, {1}) or not float(position).is_integer():
+                    raise ValueError
+            except ValueError:
+                raise InputError(
+                    f"{bim}, line {number}: expected chromosome, ID, centimorgans, position and "
+                    f"two alleles, but found {line.strip()[:80]!r}. Correct the line."
+                ) from None
+            # R writes 100000 as 1e+05. PLINK 2 and bio2zarr take the second allele as REF.
+            yield Site(contig, int(float(position)), name, [second, first])
+
+
+def _check_bed(bed: Path, variant_count: int, sample_count: int) -> None:
+    with bed.open("rb") as file:
+        if file.read(len(_MAGIC)) != _MAGIC:
+            raise InputError(
+                f"{bed} is not a variant-major PLINK .bed file. If it is an old sample-major one, "
+                "rewrite it with `plink2 --make-bed`."
+            )
+    expected = len(_MAGIC) + variant_count * ((sample_count + 3) // 4)
+    if (size := bed.stat().st_size) != expected:
+        raise InputError(
+            f"{bed} has {size:,} bytes, but {variant_count:,} variants and {sample_count:,} "
+            f"samples take {expected:,}. It is truncated, or the .bim or .fam file belongs to "
+            "other data; copy the three files again."
+        )

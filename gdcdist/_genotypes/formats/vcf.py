@@ -1,0 +1,177 @@
+"""VCF and BCF files, through cyvcf2, read from start to end so that no index is needed."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gdcdist._errors import InputError
+from gdcdist._genotypes.formats.genotype_file import (
+    CALLS,
+    DOSAGES,
+    HAPLOID_PAD,
+    MISSING,
+    MOST_ALLELES,
+    POLYPLOID,
+    PROBABILITIES,
+    Decoder,
+    Remarks,
+    Variants,
+    damaged,
+    file_contents,
+    fits_dosages,
+    import_reader,
+    report_lost_dosages,
+)
+from gdcdist._genotypes.formats.sites import count_alleles
+from gdcdist._genotypes.formats.vcf_survey import Lines, check_end, survey
+from gdcdist._genotypes.source import Contents
+from gdcdist._tables.sample_ids import SampleIds
+from gdcdist._typing import Array, Arrays
+
+_FIELDS = {"DS": DOSAGES, "GP": PROBABILITIES}
+_HAPLOID_ABOVE_ONE = (
+    "have haploid dosages that are taken to run from 0 to 2, since some exceed 1. Haploid "
+    "dosages before the first of these were taken to run from 0 to 1"
+)
+
+
+def open_file(path: Path) -> Contents:
+    check_end(path)
+    with closing(_open(path)) as reader:
+        samples = SampleIds(pa.array(reader.samples, pa.string()))
+        declared = sorted(
+            entry["ID"]
+            for entry in reader.header_iter()
+            if entry.type == "FORMAT" and entry["Type"] in ("Float", "Integer")
+        )
+        sites, has_field, lines = survey(path, reader, ["GT", *_FIELDS])
+    contigs = tuple(pc.unique(sites["contig"]).to_pylist())
+    decoder = _VcfDecoder(path, len(samples.individuals), tuple(declared), contigs, lines)
+    n_alleles = count_alleles(sites)
+    report_lost_dosages(decoder, n_alleles[np.any([has_field[name] for name in _FIELDS], axis=0)])
+    arrays = [CALLS] if has_field["GT"].any() else []
+    arrays += [
+        a for name, a in _FIELDS.items() if (has_field[name] & fits_dosages(n_alleles)).any()
+    ]
+    return file_contents(decoder, samples, sites, arrays)
+
+
+def _open(path: Path) -> Any:
+    cyvcf2 = import_reader("cyvcf2", "VCF and BCF")
+    try:
+        # An absolute path cannot be mistaken for a URL or for standard input.
+        return cyvcf2.VCF(str(path.absolute()))
+    except Exception as error:  # cyvcf2 raises the base class.
+        raise damaged(path, f"its header is not valid, or repeats a sample ({error})") from None
+
+
+@dataclass(frozen=True, eq=False)
+class _VcfDecoder(Decoder):
+    """It starts from the top each time, which suits one pass and not a scan."""
+
+    declared: tuple[str, ...]
+    contigs: tuple[str, ...]
+    lines: Lines
+
+    def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
+        with closing(_open(self.path)) as reader:
+            # On an undeclared contig, cyvcf2 hands over records that failed to parse, and crashes.
+            for contig in set(self.contigs) - {
+                e["ID"] for e in reader.header_iter() if e.type == "CONTIG"
+            }:
+                reader.add_to_header(f"##contig=<ID={contig}>")
+            decode, done = _Records(self.path, self.declared, remarks).decode, 0
+            for row in rows:
+                try:
+                    # htslib takes a blank line for a record, which must not be touched.
+                    for _ in range(done, done := self.lines.records_through(row)):
+                        record = next(reader)
+                    variant = decode(record)
+                except InputError:
+                    raise
+                except Exception as error:  # cyvcf2 raises the base class.
+                    raise damaged(
+                        self.path, f"{self.lines.place(row)} is malformed ({error})"
+                    ) from None
+                yield variant
+
+
+class _Records:
+    def __init__(self, path: Path, declared: tuple[str, ...], remarks: Remarks) -> None:
+        self._path, self._declared, self._remarks = path, declared, remarks
+
+    def decode(self, record: Any) -> Arrays:
+        present, allele_count = record.FORMAT, 1 + len(record.ALT)
+        if allele_count > MOST_ALLELES:
+            return {}
+        calls = {CALLS: self._calls(record, allele_count)} if "GT" in present else {}
+        fields = [name for name in _FIELDS if name in present]
+        if not fields or not fits_dosages(allele_count):
+            return calls
+        haploid: Array = np.array(False)
+        if CALLS in calls:
+            haploid = (calls[CALLS][:, 1] == HAPLOID_PAD) & (calls[CALLS][:, 0] >= 0)
+        if "GP" in fields:
+            values = self._floats(record, "GP", allele_count * (allele_count + 1) // 2)
+            haploid = haploid | _spread_haploid(values, allele_count)
+            values[~(values.sum(axis=1) > 0)] = np.nan  # All zeros is IMPUTE's missing value.
+            calls[PROBABILITIES] = values
+        if "DS" in fields:
+            calls[DOSAGES] = self._dosages(self._floats(record, "DS", allele_count - 1), haploid)
+        return calls
+
+    def _calls(self, record: Any, allele_count: int) -> Array:
+        found = record.genotype.array()[:, :-1]  # The last column is the phase.
+        if found.max() >= allele_count:
+            raise self._invalid(record, f"a call has allele {found.max()}, which ALT lacks")
+        if found.shape[1] == 2:
+            return np.asarray(found)
+        calls = np.full((len(found), 2), HAPLOID_PAD, found.dtype)
+        calls[:, : found.shape[1]] = found[:, :2]
+        if found.shape[1] > 2:
+            self._remarks[POLYPLOID] += 1
+            calls[found[:, 2] != HAPLOID_PAD] = MISSING
+        return calls
+
+    def _floats(self, record: Any, name: str, width: int) -> Array:
+        if name not in self._declared:
+            raise self._invalid(record, f"no ##FORMAT line declares {name} with Type=Float")
+        found = record.format(name)
+        if found.shape[1] > width:
+            if name == "GP" and "GT" in record.FORMAT and record.ploidy > 2:
+                return np.full((len(found), width), np.nan, np.float32)
+            raise self._invalid(record, f"{name} has {found.shape[1]} values, not {width}")
+        # Missing values are signalling NaNs, or the most negative integers.
+        absent = np.isnan(found) if found.dtype.kind == "f" else found < -(2**30)
+        values = np.full((len(found), width), np.nan, np.float32)
+        np.copyto(values[:, : found.shape[1]], found, where=~absent, casting="unsafe")
+        return values
+
+    def _dosages(self, dosages: Array, haploid: Array) -> Array:
+        if not haploid.any():
+            return dosages
+        remarks = self._remarks
+        if remarks[_HAPLOID_ABOVE_ONE] or (dosages[haploid] > 1.01).any():
+            remarks[_HAPLOID_ABOVE_ONE] += 1
+            return dosages
+        return np.where(haploid[:, None], 2 * dosages, dosages)
+
+    def _invalid(self, record: Any, reason: str) -> InputError:
+        return InputError(f"{self._path}, {record.CHROM}:{record.POS}: {reason}. Correct the file.")
+
+
+def _spread_haploid(values: Array, allele_count: int) -> Array:
+    """Move the probabilities of haploid samples to the homozygotes, and return those samples."""
+    # A diploid sample whose last values are lost has as few, but they fall short of 1.
+    first = values[:, :allele_count]
+    haploid = np.isnan(values[:, allele_count]) & (first.sum(axis=1) > 0.98)
+    spread = np.zeros((haploid.sum(), values.shape[1]), values.dtype)
+    spread[:, [allele * (allele + 3) // 2 for allele in range(allele_count)]] = first[haploid]
+    values[haploid] = spread
+    return np.asarray(haploid)

@@ -1,0 +1,130 @@
+"""A first pass through a VCF or BCF file, which reads the sites and checks the shape of each line.
+
+htslib accepts some broken lines in part and crashes on others, and does not say which line it was.
+"""
+
+import gzip
+import logging
+import os
+import zlib
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from gdcdist._errors import warn
+from gdcdist._genotypes.formats.genotype_file import damaged
+from gdcdist._genotypes.formats.sites import Site, site_table
+from gdcdist._typing import Array, Arrays
+
+logger = logging.getLogger("gdcdist")
+
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_FIXED_COLUMNS = 9
+# A record's number in the file, its site and its FORMAT keys.
+Records = Iterator[tuple[int, Site, Sequence[str]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Where each variant is: its line, or in a BCF file its record, counted from 1."""
+
+    numbers: Array
+    # Lines above the first record; none in a BCF file.
+    header: int
+
+    def records_through(self, row: int) -> int:
+        return int(self.numbers[row]) - self.header
+
+    def place(self, row: int) -> str:
+        return f"{'line' if self.header else 'record'} {self.numbers[row]:,}"
+
+
+def check_end(path: Path) -> None:
+    """Refuse a BGZF file cut between two blocks, about which htslib only warns."""
+    with path.open("rb") as file:
+        start = file.read(len(_BGZF_END))
+        file.seek(-len(start), os.SEEK_END)
+        if start[:4] == _BGZF_END[:4] and start[12:14] == b"BC" and file.read() != _BGZF_END:
+            raise damaged(path, "it is truncated, for it lacks the end-of-file block")
+
+
+def survey(path: Path, reader: Any, keys: Sequence[str]) -> tuple[pa.Table, Arrays, Lines]:
+    """Return the sites, which of them have each FORMAT key, and their places."""
+    logger.info(f"Reading the variants of {path}.")
+    numbers, flags = array("q"), bytearray()
+
+    def noted(records: Records) -> Iterator[Site]:
+        for number, site, present in records:
+            numbers.append(number)
+            flags.extend(key in present for key in keys)
+            yield site
+
+    try:
+        with _open_unpacked(path) as file:
+            is_binary = file.read(3) == b"BCF"
+            header = 0 if is_binary else _skip_header(file)
+            n_samples = len(reader.samples)
+            records = (
+                _binary_records(path, reader)
+                if is_binary
+                else _text_records(path, file, header, n_samples)
+            )
+            sites = site_table(noted(records))
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise damaged(path, error) from None
+    has_key = np.frombuffer(flags, bool).reshape(-1, len(keys)).T
+    return sites, dict(zip(keys, has_key, strict=True)), Lines(np.array(numbers), header)
+
+
+def _open_unpacked(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        is_packed = file.read(2) == _BGZF_END[:2]
+    return gzip.open(path) if is_packed else path.open("rb")  # type: ignore[return-value]
+
+
+def _skip_header(file: IO[bytes]) -> int:
+    return next(number for number, line in enumerate(file, 1) if line.startswith(b"#CHROM"))
+
+
+def _text_records(path: Path, file: IO[bytes], header: int, n_samples: int) -> Records:
+    for number, line in enumerate(file, header + 1):
+        if line.isspace():
+            continue
+        *fixed, calls = line.split(b"\t", _FIXED_COLUMNS)
+        n_fields = len(fixed) + 1 + calls.rstrip().count(b"\t")
+        if n_samples and n_fields != _FIXED_COLUMNS + n_samples:
+            problem = f"has {n_fields:,} fields, and the header {_FIXED_COLUMNS + n_samples:,}"
+            raise damaged(path, f"line {number:,} {problem}")
+        if not n_samples:
+            return
+        contig, position, name, ref, alt, *_, keys = (f.decode(errors="replace") for f in fixed)
+        if not line.endswith(b"\n"):
+            _check_unended_line(path, number, keys, calls)
+        if not (position.isdecimal() and int(position) < 2**62):
+            raise damaged(path, f"line {number:,} has the position {position!r}")
+        alleles = [ref] if alt == "." else [ref, *alt.split(",")]
+        yield number, Site(contig, int(position), name or ".", alleles), keys.split(":")
+
+
+def _check_unended_line(path: Path, number: int, keys: str, calls: bytes) -> None:
+    """Editors leave a whole last line without its end. Then the last sample is like some other."""
+    *others, last = calls.replace(b"|", b"/").translate(None, b"0123456789.e-+").split(b"\t")
+    if calls[-1:] in b"\t/|:," or (others and last not in others):
+        raise damaged(path, f"line {number:,} is cut short")
+    if keys != "GT":
+        warn(f"Line {number:,} of {path} has no line end. If the file was cut, copy it again.")
+
+
+def _binary_records(path: Path, reader: Any) -> Records:
+    number = 0
+    try:
+        for number, record in enumerate(reader, 1):
+            site = Site(record.CHROM, record.POS, record.ID or ".", [record.REF, *record.ALT])
+            yield number, site, record.FORMAT
+    except Exception as error:  # cyvcf2 raises the base class.
+        raise damaged(path, f"record {number + 1:,} is malformed or cut short ({error})") from None

@@ -1,0 +1,108 @@
+"""The interface between a scan and whatever holds its data."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gdcdist._storage.location import Location
+from gdcdist._sums.planes import Calls
+from gdcdist._typing import Array
+
+# As bio2zarr chunks its stores.
+CHUNKS = {"variants": 1000, "samples": 10_000}
+
+
+class Tile(NamedTuple):
+    """The genotypes of some of the variants and samples that were asked for."""
+
+    # On (variants, samples, values), or packed. It may hold other samples too.
+    values: Array | Calls
+    # Which of those asked for these are.
+    rows: slice
+    samples: slice
+    # Where the samples are in ``values``.
+    columns: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Source(ABC):
+    """One variable of one store or file. It is sent to workers, so it holds no open handle."""
+
+    location: Location
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    # The pieces in which it is cheapest to read.
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any]
+    attrs: Mapping[str, Any]
+    # The same for the same data in any process, new when they are written anew, and free of
+    # credentials.
+    identity: str
+
+    @abstractmethod
+    def read(self, indices: Sequence[Array]) -> Array:
+        """Return the values at the product of the indices, one array for each axis."""
+
+    def tiles(self, rows: Array, samples: Array, *, packed: bool) -> Iterator[Tile]:
+        """Cover ascending rows and samples with tiles, all samples of some rows before the next.
+
+        With ``packed``, the values are hard calls, and need not be given as numbers.
+        """
+        further = [np.arange(size) for size in self.shape[2:]]
+        for down, across in itertools.product(*map(split_by_chunk, (rows, samples), self.chunks)):
+            values = np.atleast_3d(self.read([rows[down.target], samples[across.target], *further]))
+            yield Tile(values, down.target, across.target, np.arange(values.shape[1]))
+
+    def changed_since(self, time: float, rows: Array) -> str | None:
+        """Name a part under these rows that was edited later, where `identity` cannot tell."""
+        return None
+
+    def description(self) -> dict[str, Any]:
+        """Return the fields that all sources have, for making one that is like this."""
+        return {field.name: getattr(self, field.name) for field in fields(Source)}
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The variables of a store or file, under their names in sgkit's data model."""
+
+    location: Location
+    sources: Mapping[str, Source]
+    attrs: Mapping[str, Any]
+
+
+def is_genotypes(name: str) -> bool:
+    return name.startswith("call_") and not name.endswith(("_mask", "_phased", "_fill"))
+
+
+def read_whole(source: Source) -> Array:
+    return source.read([np.arange(size) for size in source.shape])
+
+
+@dataclass(frozen=True)
+class ChunkPart:
+    """The indices that fall into one chunk, and where they go in the result."""
+
+    chunk: int
+    within: Array
+    target: slice
+
+
+def split_by_chunk(index: Array, chunk_size: int) -> list[ChunkPart]:
+    chunks = index // chunk_size
+    edges = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(index)] if len(index) else []
+    return [
+        ChunkPart(int(chunks[start]), index[start:stop] % chunk_size, slice(start, stop))
+        for start, stop in itertools.pairwise(edges)
+    ]
+
+
+def as_slice(index: Array) -> Any:
+    """Return consecutive indices as a slice, which selects without copying."""
+    is_run = len(index) > 0 and bool((np.diff(index) == 1).all())
+    return slice(int(index[0]), int(index[-1]) + 1) if is_run else index

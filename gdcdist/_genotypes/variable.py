@@ -1,0 +1,152 @@
+"""Find a dataset's genotypes, and tell what kind they are."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import compute
+
+from gdcdist._errors import InputError, suggest
+from gdcdist._genotypes.encodings import Dosages, Encoding, HardCalls, Sites
+from gdcdist._genotypes.source import CHUNKS
+from gdcdist._genotypes.view import view_of
+from gdcdist._sums.dosages import LastAxis
+from gdcdist._typing import Array, Floats
+
+DOSAGE_VARIABLES = ("call_dosage", "call_DS", "call_genotype_probability", "call_GP")
+_PROBABILITIES = re.compile(r"(^|_)(GP|genotypes|probabilit(y|ies))($|_)")
+
+
+@dataclass(frozen=True, eq=False)
+class Genotypes:
+    name: str
+    # On (variants, samples) or (variants, samples, values).
+    data: da.Array
+    encoding: Encoding
+    # Each variant's place in the dataset, where these are a selection.
+    index: Array | None
+    # Variables on variants that the tasks need.
+    columns: dict[str, da.Array]
+
+    def take(self, index: Array, chunks: tuple[int, ...]) -> "Genotypes":
+        def pick(array: da.Array) -> da.Array:
+            view = view_of(array)
+            if view is not None:
+                return view.take_rows(index).to_dask(chunks)
+            picked: da.Array = array[index].rechunk({0: chunks})
+            return picked
+
+        columns = {name: pick(array) for name, array in self.columns.items()}
+        return replace(self, data=pick(self.data), index=index, columns=columns)
+
+    def with_columns(self, ds: xr.Dataset, *names: str) -> "Genotypes":
+        chunks = {"variants": self.data.chunks[0]}
+        columns = {
+            name: ds.variables[name].chunk(dict.fromkeys(ds[name].dims, -1) | chunks).data
+            for name in names
+            if name in ds
+        }
+        return replace(self, columns=self.columns | columns)
+
+
+def find_genotypes(ds: xr.Dataset, dosage: Hashable | None, call_genotype: Hashable) -> Genotypes:
+    if dosage is None and call_genotype == "call_genotype" and call_genotype not in ds:
+        dosage = default_dosage(ds)
+    name = call_genotype if dosage is None else dosage
+    if name not in ds:
+        known = [str(other) for other in ds if {"variants", "samples"} <= set(ds[other].dims)]
+        raise InputError(f"The dataset has no genotype variable {name!r}. {suggest(name, known)}")
+    variable = ds[name]
+    if not {"variants", "samples"} <= set(variable.dims) or variable.ndim > 3:
+        raise InputError(f"{name} must be on variants and samples, not on {variable.dims}.")
+    if variable.sizes["variants"] == 0:
+        raise InputError("The dataset has no variants.")
+    if variable.dims[:2] != ("variants", "samples"):
+        variable = variable.transpose("variants", "samples", ...)
+    encoding: Encoding
+    if dosage is None:
+        variable, encoding = _as_calls(variable), HardCalls(ds.sizes.get("alleles"))
+    else:
+        encoding = _dosage_encoding(variable)
+    genotypes = Genotypes(str(name), _chunked(variable), encoding, None, {})
+    if isinstance(encoding, Dosages):
+        genotypes = genotypes.with_columns(ds, "variant_id", "variant_position")
+        if encoding.max_alleles > 2:
+            if encoding.last_axis is LastAxis.GENOTYPES and "variant_allele" not in ds:
+                raise InputError(
+                    f"{name} has room for several ALT alleles, so it needs variant_allele: three "
+                    "probabilities could be a diploid's of two alleles or a haploid's of three."
+                )
+            genotypes = genotypes.with_columns(ds, "variant_allele")
+    return genotypes
+
+
+def read_features(ds: xr.Dataset, genotypes: Genotypes, index: Array) -> list[Floats]:
+    """Read a few variants now. Each is on (features, samples), with NaN for missing."""
+    chosen = genotypes.with_columns(ds, "variant_allele").take(index, (len(index),))
+    values, columns = compute(chosen.data, chosen.columns)
+    values, sites = np.atleast_3d(values), Sites({"index": index, **columns})
+    encoding = genotypes.encoding
+    for row in np.flatnonzero(encoding.invalid(values, sites)).tolist():
+        raise InputError(f"The {sites.describe(row)} has calls that name no allele.")
+    features = [
+        encoding.features(values, sites, count, np.array([row]))[0]
+        for row, count in enumerate(encoding.n_alleles(sites).tolist())
+    ]
+    return [np.where(np.isnan(own[0]), np.nan, own) for own in features]
+
+
+def default_dosage(ds: xr.Dataset) -> str | None:
+    return next((name for name in DOSAGE_VARIABLES if name in ds), None)
+
+
+def _as_calls(variable: xr.DataArray) -> xr.DataArray:
+    if variable.ndim != 3:
+        raise InputError(
+            f"{variable.name} has no ploidy dimension. If it holds allele counts, pass its name "
+            "as dosage=."
+        )
+    if variable.shape[2] not in (1, 2):
+        raise InputError(
+            f"{variable.name} has ploidy {variable.shape[2]}. The GDC test is defined for haploid "
+            "and diploid calls only."
+        )
+    if variable.dtype.kind in "iu":
+        return variable
+    # xarray turns the store's fill value, often 0, into NaN. Only that can be undone safely.
+    fill_value = variable.encoding.get("_FillValue")
+    if variable.dtype.kind != "f" or fill_value is None or np.isnan(fill_value):
+        raise InputError(
+            f"{variable.name} holds {variable.dtype}, not integers. If xarray opened it, NaN may "
+            "stand for a reference allele: open the store with gdcdist.load_dataset."
+        )
+    return variable.fillna(fill_value).astype(np.int16)
+
+
+def _dosage_encoding(variable: xr.DataArray) -> Dosages:
+    name = str(variable.name)
+    if variable.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {variable.dtype}, not numbers.")
+    last, size = (str(variable.dims[2]), variable.shape[2]) if variable.ndim == 3 else ("", 1)
+    if last and (_PROBABILITIES.search(name) or _PROBABILITIES.search(last)):
+        last_axis = LastAxis.GENOTYPES
+    elif last == "alleles":
+        last_axis = LastAxis.ALLELES
+    elif size == 1 or last == "alt_alleles" or "DS" in last.split("_"):
+        last_axis = LastAxis.ALT_ALLELES
+    else:
+        raise InputError(
+            f"Cannot tell what the dimension {last!r} of {name} runs over. Name it alt_alleles or "
+            "alleles for dosages, or genotypes for probabilities. For calls, leave out dosage=."
+        )
+    return Dosages(name, last_axis, last_axis.alleles_in(size))
+
+
+def _chunked(variable: xr.DataArray) -> da.Array:
+    data: da.Array = (variable if variable.chunks else variable.chunk(CHUNKS)).data
+    variants, samples = (tuple(size for size in sizes if size) for sizes in data.chunks[:2])
+    wanted = (variants, samples, *((size,) for size in data.shape[2:]))
+    return data if wanted == data.chunks else data.rechunk(wanted)

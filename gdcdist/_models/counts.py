@@ -1,0 +1,48 @@
+"""Genotype counts, and the filters on them, which are the same for every model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gdcdist._models.scores import Scores, assemble, pool_alt_alleles
+from gdcdist._status import Status
+from gdcdist._typing import Array, Arrays
+
+
+@dataclass(frozen=True)
+class Filters:
+    min_allele_count: float = 0
+    min_allele_frequency: float = 0
+    min_call_rate: float = 0
+
+    def apply(self, scores: Scores, invalid: Array) -> Scores:
+        """Give a status to the sites that are invalid or fall below a threshold."""
+        counts, n_alleles = scores.totals[:, ::2], 2 * scores.n_called
+        major = counts.max(axis=1)
+        minor = np.minimum(major, n_alleles - major) if counts.shape[1] == 1 else n_alleles - major
+        least = np.maximum(self.min_allele_count, self.min_allele_frequency * n_alleles)
+        reason = np.zeros(len(minor), np.int8)
+        # The slack keeps a frequency that is exactly at its threshold.
+        reason[np.maximum(minor, 0) < least * (1 - 1e-12)] = Status.RARE_ALLELE
+        reason[scores.call_rate < self.min_call_rate] = Status.LOW_CALL_RATE
+        status = np.where(scores.status, scores.status, reason[:, None])
+        status[invalid[scores.rows]] = Status.INVALID_CALLS
+        return replace(scores, status=status)
+
+
+def counts(block: Sequence[Scores]) -> Arrays:
+    return assemble(block, _counts)
+
+
+def _counts(scores: Scores) -> Arrays:
+    pooled = pool_alt_alleles(scores)
+    n_called, (n_alt, n_het) = pooled.n_called[:, None], pooled.totals.T[..., None]
+    is_valid = pooled.status != Status.INVALID_CALLS
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            "alt_frequency": np.where(is_valid, n_alt / (2 * n_called), np.nan),
+            "n_hom_ref": np.maximum(n_called - (n_alt + n_het) / 2, 0),
+            "n_het": np.maximum(n_het, 0),
+            "n_hom_alt": np.maximum((n_alt - n_het) / 2, 0),
+        }

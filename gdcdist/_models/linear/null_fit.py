@@ -1,0 +1,192 @@
+"""The null fit of least squares: a basis of the covariates and each trait's residuals.
+
+Traits with the same samples form a group. Groups share one basis where they can: a group's sums
+against it are those over all samples, minus those over the few that the group lacks. Each set of
+samples that is summed over, with its columns, is a panel.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gdcdist._errors import InputError
+from gdcdist._models.basis import COLLINEAR, covariate_basis, standardise
+from gdcdist._models.design import Design, usable_samples
+from gdcdist._typing import Array, Floats
+
+# A group shares the basis if it keeps this much of every direction in it. The subtraction then
+# loses no digit, and the group's covariates have the same rank.
+_SHARED = 0.4
+# Left by the covariates: two for the features and one for the error.
+MIN_DEGREES_OF_FREEDOM = 3
+
+
+@dataclass(frozen=True)
+class Panel:
+    samples: Array
+    # The basis, then the traits' residuals; with predictions, those for each contig in turn. A
+    # residual has length one, and is zero where the trait is missing.
+    columns: Floats
+    n_basis: int
+    n_traits: int
+
+    def cut(self, rows: slice, contigs: Sequence[int]) -> Floats:
+        if self.columns.shape[1] == self.n_basis + self.n_traits:
+            return self.columns[rows]
+        residuals = [self.n_basis + at * self.n_traits + np.arange(self.n_traits) for at in contigs]
+        return self.columns[rows].take(
+            np.concatenate([np.arange(self.n_basis), *residuals]), axis=1
+        )
+
+
+@dataclass(frozen=True)
+class Group:
+    traits: Array
+    panel: int
+    lacking_panel: int | None
+    # Where the group's traits are among the panel's residuals.
+    columns: Array
+    n_samples: int
+    # Of the basis over the group's samples: its Gram matrix, and W such that basis @ W is
+    # orthonormal once centred.
+    gram: Floats
+    whitening: Floats
+    # On (contigs, traits): the residuals' lengths in the traits' own units.
+    lengths: Floats
+
+
+@dataclass
+class NullFit:
+    n_traits: int
+    drop_missing: bool
+    panels: list[Panel] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    # For each covariate that was left out, the traits for which it was.
+    redundant: dict[str, list[str]] = field(default_factory=dict)
+
+
+def fit_null(design: Design, *, drop_missing: bool) -> NullFit:
+    usable = usable_samples(design)
+    by_pattern: dict[bytes, list[int]] = {}
+    for trait, pattern in enumerate(np.packbits(usable.T, axis=1)):
+        by_pattern.setdefault(pattern.tobytes(), []).append(trait)
+    groups = [np.array(traits) for traits in by_pattern.values()]
+    for traits in groups:
+        _check_size(design, traits[0], int(usable[:, traits[0]].sum()), rank=1)
+    null = NullFit(design.traits.shape[1], drop_missing)
+    can_share = design.conditions is None or not np.isnan(design.conditions).any()
+    for traits in _add_sharing_groups(null, design, usable, groups) if can_share else groups:
+        _add_sharing_groups(null, design, usable, [traits])
+    return null
+
+
+def _add_sharing_groups(
+    null: NullFit, design: Design, usable: Array, groups: list[Array]
+) -> list[Array]:
+    """Add the groups that can share a basis over all their samples; return the others."""
+    samples = np.flatnonzero(usable[:, [traits[0] for traits in groups]].any(axis=1))
+    basis, needed = covariate_basis(_covariates(design, samples))
+    full_basis = np.column_stack([np.full(len(samples), len(samples) ** -0.5), basis])
+    sharing, others = [], []
+    for traits in groups:
+        lacking = np.flatnonzero(~usable[samples, traits[0]])
+        gram = np.eye(full_basis.shape[1]) - full_basis[lacking].T @ full_basis[lacking]
+        if np.linalg.eigvalsh(gram)[0] > _SHARED:
+            sharing.append((traits, lacking, gram))
+        else:
+            others.append(traits)
+    if not sharing:
+        return others
+
+    n_contigs = 1 if design.predictions is None else len(design.predictions)
+    n_basis, n_traits = basis.shape[1], sum(len(traits) for traits, _, _ in sharing)
+    joined = np.empty((len(samples), n_basis + n_contigs * n_traits))
+    joined[:, :n_basis] = basis
+    residuals = joined[:, n_basis:].reshape(len(samples), n_contigs, n_traits).swapaxes(0, 1)
+    panel, n_columns = len(null.panels), 0
+    null.panels.append(Panel(samples, joined, n_basis, n_traits))
+    for traits, lacking, gram in sharing:
+        n_samples = len(samples) - len(lacking)
+        _check_size(design, traits[0], n_samples, rank=len(gram))
+        columns = slice(n_columns, n_columns + len(traits))
+        n_columns += len(traits)
+        fit = _Regression(full_basis, gram, lacking)
+        residuals[:, :, columns], lengths = _residuals(design, samples, traits, fit)
+        if len(lacking):
+            null.panels.append(Panel(samples[lacking], basis[lacking], n_basis, 0))
+        null.groups.append(
+            Group(
+                traits=traits,
+                panel=panel,
+                lacking_panel=len(null.panels) - 1 if len(lacking) else None,
+                columns=np.arange(columns.start, columns.stop),
+                n_samples=n_samples,
+                gram=gram[1:, 1:],
+                whitening=np.linalg.cholesky(np.linalg.inv(gram)[1:, 1:]),
+                lengths=lengths,
+            )
+        )
+        for name, is_needed in zip(design.covariate_names, needed, strict=False):
+            if not is_needed:
+                null.redundant.setdefault(name, []).extend(design.trait_names[t] for t in traits)
+    return others
+
+
+def _covariates(design: Design, samples: Array) -> Floats:
+    if design.conditions is None:
+        return design.covariates[samples]
+    features = design.conditions[samples]
+    called = ~np.isnan(features)
+    means = np.nansum(features, axis=0) / np.maximum(called.sum(axis=0), 1)
+    return np.column_stack([design.covariates[samples], np.where(called, features, means)])
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """Least squares on a basis, without the rows that a group lacks."""
+
+    basis: Floats
+    gram: Floats
+    lacking: Array
+
+    def residuals(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return residuals of length one, and the lengths that they had."""
+        values[self.lacking] = 0
+        for _ in range(2):
+            values -= self.basis @ np.linalg.solve(self.gram, self.basis.T @ values)
+            values[self.lacking] = 0
+        lengths = np.sqrt(np.einsum("ij,ij->j", values, values))
+        return values / np.where(lengths > 0, lengths, 1), lengths
+
+
+def _residuals(
+    design: Design, samples: Array, traits: Array, fit: _Regression
+) -> tuple[Floats, Floats]:
+    present = np.delete(np.arange(len(samples)), fit.lacking)
+    values = np.zeros((len(samples), len(traits)))
+    values[present], spread = standardise(design.traits[:, traits][samples[present]])
+    residuals, left = fit.residuals(values)
+    for index in np.flatnonzero(left <= COLLINEAR):
+        cause = "is constant" if spread[index] == 0 else "is fully explained by the covariates"
+        raise InputError(
+            f"The trait {design.trait_names[traits[index]]!r} {cause} among its "
+            f"{len(present):,} samples, so nothing is left to test."
+        )
+    if design.predictions is None:
+        return residuals[None], (spread * left)[None]
+    deviation = (len(present) - len(fit.gram)) ** -0.5
+    adjusted = [
+        fit.residuals(residuals - deviation * np.nan_to_num(prediction[:, traits][samples]))
+        for prediction in design.predictions
+    ]
+    residuals, lengths = map(np.stack, zip(*adjusted, strict=True))
+    return residuals, lengths * spread * left
+
+
+def _check_size(design: Design, trait: int, n_samples: int, rank: int) -> None:
+    if n_samples < rank + MIN_DEGREES_OF_FREEDOM:
+        raise InputError(
+            f"Too few samples for the trait {design.trait_names[trait]!r}: {n_samples} have it "
+            f"and all covariates, and at least {rank + MIN_DEGREES_OF_FREEDOM} are needed."
+        )

@@ -1,0 +1,144 @@
+"""Take the covariates out of the sums."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gdcdist._jit import kernel
+from gdcdist._models.linear.null_fit import MIN_DEGREES_OF_FREEDOM, Group, NullFit
+from gdcdist._models.scores import Scores
+from gdcdist._status import Status
+from gdcdist._sums.sums import PanelSums, Sums
+from gdcdist._typing import Array, Floats
+
+# What the covariates leave of a feature is a difference of sums that are good to about 1e-15.
+# Below this share of the feature's variance, fewer than six digits of it would be right.
+EXPLAINED = 1e-9
+_CONSTANT = 1e-11
+_RANK_LOST = 1e-11
+
+
+def project(sums: Sums, null: NullFit, contigs: Array) -> Iterator[Scores]:
+    """Yield scores for each group of traits, and for each contig whose residuals are its own."""
+    distinct, slot_of_row = np.unique(contigs, return_inverse=True)
+    for slot, contig in enumerate(distinct):
+        sites = slot_of_row[sums.rows] == slot
+        part = sums if sites.all() else sums.take(sites)
+        if len(part.rows):
+            for group in null.groups:
+                yield project_group(part, null, group, slot, contig)
+
+
+def group_sums(sums: Sums, null: NullFit, group: Group, slot: int = 0) -> PanelSums:
+    """Return sums over a group's samples, against the basis and the group's residuals."""
+    n_basis = len(group.gram)
+    first = n_basis + slot * null.panels[group.panel].n_traits
+    columns = np.concatenate([np.arange(n_basis), first + group.columns])
+    gram, cross, dropped = sums.panels[group.panel]
+    cross = cross[..., columns]
+    if null.drop_missing:
+        dropped = dropped[..., columns]
+    if group.lacking_panel is not None:
+        lacking = sums.panels[group.lacking_panel]
+        gram = gram - lacking.gram
+        cross[..., :n_basis] -= lacking.cross
+        dropped[..., :n_basis] -= lacking.dropped
+    return PanelSums(gram, cross, dropped)
+
+
+def project_group(sums: Sums, null: NullFit, group: Group, slot: int, contig: int) -> Scores:
+    raw, cross, dropped = group_sums(sums, null, group, slot)
+    n_basis, n_called, totals = len(group.gram), raw[:, 0, 0], raw[:, 0, 1:]
+    divisor = np.maximum(n_called, 1)[:, None, None]
+    # In this order, hard calls stay exact integers until the division.
+    gram = (divisor * raw[:, 1:, 1:] - totals[:, :, None] * totals[:, None, :]) / divisor
+    variance = gram.diagonal(axis1=1, axis2=2)
+    summed = sums.panels[group.panel].gram.diagonal(axis1=1, axis2=2)[:, 1:]
+    variance = np.where((variance > _CONSTANT * summed) & (divisor[:, 0] > 1), variance, 0)
+    # A centred feature is zero at a missing call, whether that is imputed or dropped.
+    centred = cross[:, 1:] - totals[:, :, None] / divisor * cross[:, :1]
+    on_basis, score = centred[..., :n_basis], centred[..., n_basis:].swapaxes(1, 2)
+
+    n_samples = np.full(len(raw), group.n_samples)
+    n_covariates = np.full(len(raw), n_basis)
+    left = np.ones(score.shape[:2])
+    if null.drop_missing:
+        n_samples = n_called.astype(int)
+        on_basis, fitted, left, n_covariates = _refit(
+            group, on_basis, cross[:, 0], dropped, divisor
+        )
+        score = score - fitted @ on_basis.swapaxes(1, 2)
+    else:
+        on_basis = on_basis @ group.whitening
+    gram -= on_basis @ on_basis.swapaxes(1, 2)
+    kept = (variance > 0) & (gram.diagonal(axis1=1, axis2=2) > EXPLAINED * variance)
+
+    status = np.zeros(left.shape, np.int8)
+    status[left <= EXPLAINED] = Status.CONSTANT_TRAIT
+    status[~kept.any(axis=1)] = Status.EXPLAINED_BY_COVARIATES
+    status[n_samples - n_covariates - 1 < MIN_DEGREES_OF_FREEDOM] = Status.TOO_FEW_SAMPLES
+    status[~variance.any(axis=1)] = Status.MONOMORPHIC
+    status[n_called == 0] = Status.ALL_MISSING
+    length = np.sqrt(np.maximum(left, EXPLAINED))
+    return Scores(
+        rows=sums.rows,
+        traits=group.traits,
+        n_samples=n_samples,
+        n_covariates=n_covariates,
+        n_called=n_called,
+        call_rate=n_called / group.n_samples,
+        totals=totals + n_called[:, None] * sums.origin,
+        variance=variance,
+        gram=gram * (kept[:, :, None] & kept[:, None, :]),
+        score=score * kept[:, None, :] / length[..., None],
+        length=length * group.lengths[contig],
+        status=status,
+    )
+
+
+def _refit(
+    group: Group, on_basis: Floats, called: Floats, dropped: Floats, n_called: Floats
+) -> tuple[Floats, Floats, Floats, Array]:
+    """Fit the null model to each site's called samples, by downdating its Gram matrix.
+
+    Returns the features and the residuals on an orthonormal basis of those samples' covariates,
+    the residuals' remaining sums of squares, and the rank.
+    """
+    n_basis, n_features = len(group.gram), on_basis.shape[1]
+    products = -dropped[:, :n_basis] - called[:, :n_basis, None] * called[:, None, :] / n_called
+    squares = 1 - dropped[:, n_basis, n_basis:] - called[:, n_basis:] ** 2 / n_called[:, 0]
+    vectors = np.concatenate([on_basis, products[..., n_basis:].swapaxes(1, 2)], axis=1)
+    gram = np.ascontiguousarray(group.gram + products[..., :n_basis])
+    whitened, rank = _whiten(gram, np.ascontiguousarray(vectors))
+    fitted = whitened[:, n_features:]
+    return whitened[:, :n_features], fitted, squares - (fitted**2).sum(axis=2), rank
+
+
+@kernel()
+def _whiten(grams: Floats, vectors: Floats) -> tuple[Floats, Array]:
+    """Solve L w = v by Cholesky with pivoting, which stops at the rank. Overwrites its input."""
+    n_sites, size, _ = grams.shape
+    whitened = np.zeros(vectors.shape)
+    ranks = np.zeros(n_sites, np.int64)
+    column = np.empty(size)
+    for site in range(n_sites):
+        gram = grams[site]
+        for step in range(size):
+            pivot = 0
+            for i in range(size):
+                if gram[i, i] > gram[pivot, pivot]:
+                    pivot = i
+            if gram[pivot, pivot] <= _RANK_LOST:
+                break
+            ranks[site] += 1
+            root = np.sqrt(gram[pivot, pivot])
+            for i in range(size):
+                column[i] = gram[pivot, i] / root
+            for i in range(size):
+                for j in range(size):
+                    gram[i, j] -= column[i] * column[j]
+            for v in range(vectors.shape[1]):
+                weight = whitened[site, v, step] = vectors[site, v, pivot] / root
+                for j in range(size):
+                    vectors[site, v, j] -= weight * column[j]
+    return whitened, ranks

@@ -1,0 +1,89 @@
+"""The interface between a scan and a model of the trait."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from gdcdist._models.design import Design
+from gdcdist._models.scores import Scores
+from gdcdist._sums.sums import PanelChunk, Sums
+from gdcdist._typing import Array, Arrays, Floats
+
+# From rows of a block and their number of alleles to ranges of samples, each with the features on
+# (rows, features, samples). The first feature is NaN where a call is missing.
+Look = Callable[[Array, int], Iterator[tuple[slice, Floats]]]
+
+
+class Tests(NamedTuple):
+    """Which tests are wanted of the scores."""
+
+    bs: Sequence[float]
+    method: str = "exact"
+    method_options: Mapping[str, Any] = {}
+    combine: bool = False
+    # Heterozygous effects of classical models; None is the genotypic test.
+    classical: Sequence[float | None] = ()
+
+
+class Stage(NamedTuple):
+    """A step from a block's "scores", or earlier stages, to arrays on (sites, traits, ...).
+
+    The function goes into every task, so it must not hold the fit.
+    """
+
+    function: Callable[..., Arrays]
+    inputs: tuple[str, ...] = ("scores",)
+
+
+class VariantSet(NamedTuple):
+    n_features: Array
+    # One for each variant, or None for the Beta(1, 25) density of its minor allele frequency.
+    weights: Floats | None
+    contig: int
+
+
+class Fit(ABC):
+    """A model without genotypes, fitted to every trait. Each worker gets it once."""
+
+    # Whether `look_again` is called. Genotypes that are not read from a source must then stay in
+    # memory until their block is finished.
+    looks_again: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def sample_counts(self) -> Array:
+        """How many samples each trait's tests have."""
+
+    @property
+    @abstractmethod
+    def redundant(self) -> Mapping[str, Sequence[str]]:
+        """For each covariate that was left out, the traits for which it was."""
+
+    @abstractmethod
+    def columns(self, samples: slice, contigs: Iterable[int]) -> list[PanelChunk]:
+        """Return what to sum genotypes against, for a range of samples and ascending contigs."""
+
+    @abstractmethod
+    def scores(self, sums: Sums, contigs: Array) -> Iterable[Scores]:
+        """Turn sums over all samples into scores. ``contigs`` has one for each row of the block."""
+
+    def look_again(self, block: list[Scores], look: Look) -> list[Scores]:
+        """Refine the scores of some sites from their genotypes, inside the block's task."""
+        return block
+
+    @abstractmethod
+    def stages(self, tests: Tests) -> dict[str, Stage]:
+        """Return the way from scores to p-values and effects. Outputs name their stage."""
+
+    @abstractmethod
+    def set_tests(self, variant_set: VariantSet, sums: Sums, bs: Sequence[float]) -> Arrays:
+        """Return a set's statistic, status, p_value and neg_log10_p, on (traits, b)."""
+
+
+class Model(ABC):
+    @abstractmethod
+    def fit(self, design: Design) -> Fit: ...
+
+    @abstractmethod
+    def warn_of_misfit(self, design: Design) -> None:
+        """Warn of traits for which this model's p-values cannot be trusted."""

@@ -1,1 +1,0 @@
-"""Per-sample inputs: phenotype and covariate tables, and regenie's predictions."""

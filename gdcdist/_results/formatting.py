@@ -1,0 +1,121 @@
+"""Names and numbers as text, a column at a time."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xarray as xr
+
+from gdcdist._results.layout import SITES
+from gdcdist._text import text_column
+from gdcdist._typing import Array
+
+SMALLEST_P = 1e-308
+DIGITS = 10
+TEXT_COLUMNS = ("contig", "id", "name", "ref", "alt", "trait")
+_POWERS_OF_TEN = np.array([float(f"1e{exponent}") for exponent in range(301)])
+
+
+def site_columns(block: xr.Dataset, rows: str) -> dict[str, pa.Array]:
+    """Return the columns that name each row. Absent text is "." and absent numbers are null."""
+    length = block.sizes[rows]
+    columns = {}
+    for column, name in SITES[rows].items():
+        if name not in block.variables:
+            is_text = column in TEXT_COLUMNS
+            columns[column] = pa.repeat(".", length) if is_text else pa.nulls(length, pa.int64())
+            continue
+        values = block.variables[name].values
+        if column == "contig" and "contig_id" in block.variables:
+            names = text_column(block.variables["contig_id"].values[values])
+            columns[column] = pc.if_else(values < 0, ".", names) if (values < 0).any() else names
+        elif column == "ref":
+            columns[column] = text_column(values[:, 0])
+        elif column == "alt":
+            columns[column] = _joined(values[:, 1:])
+        else:
+            is_text = column in TEXT_COLUMNS
+            columns[column] = text_column(values) if is_text else pa.array(values, pa.int64())
+    return columns
+
+
+def _joined(alleles: Array) -> pa.Array:
+    if alleles.shape[1] == 0:
+        return pa.repeat(".", len(alleles))
+    joined, *others = map(text_column, alleles.T)
+    for allele in others:
+        longer = pc.binary_join_element_wise(joined, allele, ",")
+        joined = pc.if_else(pc.equal(allele, ""), joined, longer)
+    return joined
+
+
+def p_text(neg_log10_p: float, digits: int = DIGITS) -> str:
+    """Write a p-value from its logarithm, so that it cannot underflow."""
+    if neg_log10_p == math.inf:
+        return str(SMALLEST_P)
+    if neg_log10_p < 300:
+        return f"{10**-neg_log10_p:.{digits}g}"
+    exponent = math.ceil(neg_log10_p)
+    mantissa, carry = f"{10 ** (exponent - neg_log10_p):.{digits - 1}e}".split("e")
+    return f"{float(mantissa):.{digits}g}e{int(carry) - exponent}"
+
+
+def p_column(p_value: Array, neg_log10_p: Array) -> pa.Array:
+    """Write p-values, taking those that a float cannot hold from their logarithms."""
+    column = _cells(pa.array(p_value, from_pandas=True))
+    tiny = p_value < SMALLEST_P
+    if not tiny.any():
+        return column
+    texts = pa.array([p_text(value) for value in neg_log10_p[tiny].tolist()])
+    return pc.replace_with_mask(column, pa.array(tiny), texts)
+
+
+def tsv_header(names: list[str]) -> bytes:
+    return ("\t".join(_quoted(pa.array(names)).to_pylist()) + "\n").encode()
+
+
+def tsv_lines(columns: list[pa.Array], missing: str) -> Any:
+    """Return the rows as one buffer. Arrow's own writer would quote all text or refuse tabs."""
+    options = {"null_handling": "replace", "null_replacement": missing}
+    # Turning floats into digits is most of the work, and Arrow does it without the GIL.
+    with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
+        *cells, last = pool.map(_cells, columns)
+    last = pc.binary_join_element_wise(last, "\n", "", **options)
+    return _characters(pc.binary_join_element_wise(*cells, last, "\t", **options))
+
+
+def _cells(column: pa.Array) -> pa.Array:
+    if pa.types.is_string(column.type):
+        return _quoted(column)
+    if pa.types.is_floating(column.type):
+        column = pa.array(_rounded(column.to_numpy(zero_copy_only=False)), from_pandas=True)
+    return column.cast(pa.string())
+
+
+def _rounded(values: Array) -> Array:
+    """Keep at least DIGITS significant digits; all 17 would double the file."""
+    values = values.astype(np.float64, copy=False)
+    exponent = np.floor((np.frexp(values)[1] - 1) * math.log10(2)).astype(np.intp)
+    places = DIGITS - 1 - exponent
+    scale = _POWERS_OF_TEN.take(places, mode="clip")
+    return np.where(places < len(_POWERS_OF_TEN), np.rint(values * scale) / scale, values)
+
+
+def _quoted(column: pa.Array) -> pa.Array:
+    characters = bytes(_characters(column))
+    if not any(special in characters for special in (b"\t", b"\n", b"\r", b'"')):
+        return column
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(column, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(column, '[\t\n\r"]'), quoted, column)
+
+
+def _characters(column: pa.Array) -> Any:
+    """Return a text column's values end to end, which is how Arrow holds them."""
+    _, offsets, data = column.buffers()
+    if data is None or len(column) == 0:
+        return b""
+    bounds = np.frombuffer(offsets, np.int32)
+    return memoryview(data)[bounds[column.offset] : bounds[column.offset + len(column)]]

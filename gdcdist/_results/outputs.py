@@ -1,0 +1,92 @@
+"""Every output of a scan, declared once, in the order of a table's columns.
+
+Programs read tables by position, so a new output goes at the end.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from gdcdist._status import Bound, Status
+
+# The type of a genotype count: int32 for hard calls, and float64 for expected counts.
+COUNT = "count"
+
+
+class Output(NamedTuple):
+    # Without the prefix variant_gdc_ or window_gdc_.
+    name: str
+    # What computes it. A scan has the output if it has that stage.
+    stage: str
+    description: str
+    # After (rows, traits).
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+    # Whether the scan of sets has it.
+    of_sets: bool = False
+    flags: type[IntEnum] | None = None
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """Coded variables are described as the CF conventions ask."""
+        if self.flags is None:
+            return {"description": self.description}
+        return {
+            "description": self.description,
+            "flag_values": [int(flag) for flag in self.flags],
+            "flag_meanings": " ".join(flag.name.lower() for flag in self.flags),
+        }
+
+
+_B, _MODELS = ("b",), ("models",)
+_ALL = (
+    Output("statistic", "statistics", "GDC statistic k", _B, of_sets=True),
+    Output("p_value", "p_values", "p-value of the GDC test", _B, of_sets=True),
+    Output(
+        "neg_log10_p",
+        "p_values",
+        "-log10 of the p-value; finite where that underflows",
+        _B,
+        of_sets=True,
+    ),
+    Output(
+        "status",
+        "statistics",
+        "0 if tested, otherwise why the p-value is NaN",
+        _B,
+        "int8",
+        of_sets=True,
+        flags=Status,
+    ),
+    Output("n", "statistics", "samples in the test", dtype="int32", of_sets=True),
+    Output("alt_frequency", "counts", "frequency of the ALT alleles among the called samples"),
+    Output("n_hom_ref", "counts", "samples with no ALT allele", dtype=COUNT),
+    Output("n_het", "counts", "samples with one ALT allele", dtype=COUNT),
+    Output("n_hom_alt", "counts", "samples with no REF allele", dtype=COUNT),
+    Output("beta", "effects", "additive effect per ALT allele"),
+    Output("standard_error", "effects", "standard error of the additive effect"),
+    Output(
+        "dominance",
+        "effects",
+        "the heterozygotes' mean minus the midpoint of the homozygotes' means",
+    ),
+    Output("dominance_standard_error", "effects", "standard error of the dominance deviation"),
+    Output("heterozygous_effect", "effects", "h: 0 recessive, 0.5 additive, 1 dominant"),
+    Output("genotypic_beta", "effects", "half the difference between the homozygotes' means"),
+    Output(
+        "eigenvalue",
+        "statistics",
+        "eigenvalues of the null distribution, largest first",
+        ("b", "eigenvalues"),
+    ),
+    Output("bound", "bounds", "whether the p-value is exact or a bound", _B, "int8", flags=Bound),
+    Output("combined_p_value", "combined", "one p-value over all b"),
+    Output("combined_neg_log10_p", "combined", "-log10 of the p-value over all b"),
+    Output("best_b", "combined", "the b with the smallest p-value; the largest of them in a tie"),
+    Output("model_p_value", "classical", "p-value of the classical model's F test", _MODELS),
+    Output("model_neg_log10_p", "classical", "-log10 of the classical model's p-value", _MODELS),
+    Output(
+        "model_beta", "classical", "difference between the homozygotes under the model", _MODELS
+    ),
+    Output("model_standard_error", "classical", "standard error of that difference", _MODELS),
+)
+OUTPUTS = {output.name: output for output in _ALL}

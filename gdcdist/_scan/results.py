@@ -1,0 +1,76 @@
+"""Wrap a scan's stages as a dataset, and merge that with the input."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from gdcdist._engine.graph import extract
+from gdcdist._errors import preview, warn
+from gdcdist._results.layout import PREFIXES
+from gdcdist._results.outputs import COUNT, Output
+
+_LABELLED = ("traits", "b", "models")
+
+
+def lazy_results(
+    rows: str,
+    chunks: tuple[int, ...],
+    stages: Mapping[Output, da.Array],
+    axes: Mapping[str, Any],
+    provenance: str,
+    count_type: str = "float64",
+) -> xr.Dataset:
+    """Take each output from its stage.
+
+    ``axes`` has the labels, or a range, for each dimension after the rows. A single b is no
+    dimension.
+    """
+    variables = {}
+    for output, stage in stages.items():
+        dims, attrs = ["traits", *output.dims], output.attrs
+        if "b" in dims and not isinstance(axes["b"], Sequence):
+            dims.remove("b")
+            attrs["b"] = axes["b"]
+        dtype = count_type if output.dtype == COUNT else output.dtype
+        data = extract(stage, output.name, dtype, chunks, tuple(len(axes[dim]) for dim in dims))
+        variables[PREFIXES[rows] + output.name] = xr.Variable((rows, *dims), data, attrs)
+    used = {dim for variable in variables.values() for dim in variable.dims}
+    coords = {
+        dim: np.array(axes[dim], float if dim == "b" else object)
+        for dim in _LABELLED
+        if dim in used
+    }
+    return xr.Dataset(variables, coords, {"gdc_provenance": provenance})
+
+
+def merge_with_input(ds: xr.Dataset, results: xr.Dataset, prefix: str) -> xr.Dataset:
+    """Merge as sgkit does: the results take precedence, with a warning."""
+    # All of an earlier scan goes, or some of it would pass for this one's.
+    replaced = [name for name in ds.data_vars if str(name).startswith(prefix)]
+    replaced += [name for name in results.data_vars if name in ds and name not in replaced]
+    if replaced:
+        warn(f"The results replace these variables of the input: {preview(replaced)}.")
+    ds = ds.drop_vars(replaced)
+    in_use = {dim for variable in ds.data_vars.values() for dim in variable.dims}
+    ds = ds.drop_vars([dim for dim in _LABELLED if dim in ds.coords and dim not in in_use])
+    renames = {
+        dim: f"input_{dim}"
+        for dim in results.dims
+        if dim in ds.data_vars or (dim in in_use and _differs(ds, results, dim))
+    }
+    if renames:
+        warn(
+            f"The results use {preview(renames)} as dimensions, so the input's are now called "
+            f"{preview(renames.values())}. merge=False avoids this."
+        )
+    merged = results.merge(ds.rename(renames), compat="override", join="override")
+    return merged.assign_attrs(ds.attrs | results.attrs)
+
+
+def _differs(ds: xr.Dataset, results: xr.Dataset, dim: Hashable) -> bool:
+    if dim in ds.coords and dim in results.coords:
+        return bool(ds[dim].values.tolist() != results[dim].values.tolist())
+    return ds.sizes[dim] != results.sizes[dim]

@@ -1,0 +1,187 @@
+"""Read traits, covariates and predictions from a dataset, and check them."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gdcdist._errors import InputError, preview, suggest, warn
+from gdcdist._genotypes.selection import read_variable
+from gdcdist._genotypes.view import load_values
+from gdcdist._models.design import Design, usable_samples
+from gdcdist._text import as_text
+from gdcdist._typing import Array, Floats
+
+Variables = Sequence[Hashable]
+_MAX_LEVELS = 1000
+
+
+def read_design(ds: xr.Dataset, traits: Variables, covariates: Variables) -> Design:
+    trait_names, trait_values = _read_columns(ds, traits, "trait")
+    if not trait_names:
+        raise InputError("Name at least one trait.")
+    repeated = [name for name, count in Counter(trait_names).items() if count > 1]
+    if repeated:
+        raise InputError(f"The trait {preview(repeated)} is listed more than once.")
+    covariate_names, covariate_values = _read_columns(ds, covariates, "covariate")
+    return Design(trait_values, trait_names, covariate_values, covariate_names)
+
+
+def _read_columns(ds: xr.Dataset, names: Variables, role: str) -> tuple[list[str], Floats]:
+    labels, blocks = [], [np.empty((0, ds.sizes["samples"]))]
+    for name in names:
+        if name not in ds.variables:
+            known = [other for other in ds.variables if ds[other].dims[:1] == ("samples",)]
+            raise InputError(f"The dataset has no {role} {name!r}. {suggest(name, known)}")
+        variable = ds[name]
+        if variable.dims[:1] != ("samples",) or variable.ndim > 2:
+            raise InputError(
+                f"The {role} {name!r} must have one or two dimensions, samples first; it has "
+                f"{variable.dims}."
+            )
+        values = load_values(variable.data).reshape(len(variable), -1)
+        own_labels = _labels(variable)
+        if values.dtype.kind in "biuf" or _holds_numbers(values):
+            labels += own_labels
+            blocks.append(np.where(pd.isna(values), np.nan, values).astype(float).T)
+            check_finite(blocks[-1].T, own_labels, role)
+        elif role == "trait" or values.dtype.kind not in "OSUT":
+            raise InputError(
+                f"The {role} {name!r} is not numeric: it holds {preview(pd.unique(values[:, 0]))}."
+            )
+        else:
+            for label, column in zip(own_labels, values.T, strict=True):
+                levels, indicators = _indicators(label, column)
+                labels += levels
+                blocks.append(indicators)
+    return labels, np.concatenate(blocks).T
+
+
+def _labels(variable: xr.DataArray) -> list[str]:
+    if variable.ndim == 1:
+        return [str(variable.name)]
+    dim = variable.dims[1]
+    if dim in variable.coords and variable[dim].dtype.kind in "OSUT":
+        return list(as_text(variable[dim].values))
+    return [f"{variable.name}_{column}" for column in range(variable.shape[1])]
+
+
+def _holds_numbers(values: Array) -> bool:
+    kinds = ("floating", "integer", "mixed-integer-float", "boolean")
+    return values.dtype == object and pd.api.types.infer_dtype(values.ravel()) in kinds
+
+
+def check_finite(values: Floats, labels: Sequence[str], role: str) -> None:
+    if np.isinf(values).any():
+        sample, column = np.argwhere(np.isinf(values))[0]
+        raise InputError(
+            f"The {role} {labels[column]!r} is infinite for the sample at index {sample}. "
+            "Was a logarithm of zero taken? Use NaN for a missing value."
+        )
+
+
+def _indicators(name: str, values: Array) -> tuple[list[str], Floats]:
+    """Return an indicator for every level but the first, on (levels, samples)."""
+    text = as_text(values)
+    text[pd.isna(values.astype(object)) | (text == "")] = None
+    codes, levels = pd.factorize(text, sort=True)
+    n_present = int((codes >= 0).sum())
+    if len(levels) > min(max(0.6 * n_present, 2), _MAX_LEVELS):
+        raise InputError(
+            f"The covariate {name!r} has {len(levels):,} levels for {n_present:,} samples, such "
+            f"as {preview(levels[:3])}. If it is an ID, leave it out; if it is a number, do not "
+            f"treat it as categorical; else merge levels, to at most {_MAX_LEVELS:,}."
+        )
+    # A single level is kept, to be reported as constant.
+    kept = np.arange(len(levels) > 1, max(len(levels), 1))
+    indicators = np.where(codes < 0, np.nan, codes == kept[:, None])
+    return [f"{name}={levels[level]}" if len(levels) > 1 else name for level in kept], indicators
+
+
+def check_spans_constant(ds: xr.Dataset, covariates: Variables, design: Design) -> None:
+    if any(ds[name].dtype.kind in "OSUT" for name in covariates):
+        return
+    complete = design.covariates[~np.isnan(design.covariates).any(axis=1)]
+    complete = complete / np.maximum(abs(complete).max(axis=0, initial=0), np.finfo(float).tiny)
+    ones = np.ones(len(complete))
+    if not np.allclose(complete @ np.linalg.lstsq(complete, ones)[0], ones, rtol=0, atol=1e-6):
+        raise InputError(
+            "add_intercept=False needs covariates that span a constant: the test is not defined "
+            "without an intercept."
+        )
+
+
+def inverse_normal_transform(design: Design) -> Design:
+    """Replace each trait by Blom's normal scores, over its samples. Ties share their mean rank."""
+    from scipy.special import ndtri
+
+    usable = usable_samples(design)
+    ranks = pd.DataFrame(np.where(usable, design.traits, np.nan)).rank().to_numpy()
+    return replace(design, traits=ndtri((ranks - 3 / 8) / (usable.sum(axis=0) + 1 / 4)))
+
+
+def read_predictions(ds: xr.Dataset, name: Hashable, design: Design) -> Floats:
+    """Return leave-one-chromosome-out predictions on (contigs, samples, traits)."""
+    if name not in ds:
+        known = [other for other in ds if {"contigs", "samples"} <= set(ds[other].dims)]
+        raise InputError(f"The dataset has no predictions {name!r}. {suggest(name, known)}")
+    variable = ds[name]
+    if not {"contigs", "samples"} <= set(variable.dims) or variable.ndim > 3:
+        raise InputError(f"{name} must be on (contigs, samples, outcomes), not {variable.dims}.")
+    variable = variable.transpose("contigs", "samples", ...)
+    predictions = np.asarray(variable, float).reshape(*variable.shape[:2], -1)
+    predictions = predictions[..., _outcome_of_trait(variable, list(design.trait_names))]
+    check_finite(predictions.transpose(1, 0, 2).max(axis=1), design.trait_names, "prediction of")
+    contigs = np.unique(read_variable(ds, "variant_contig"))
+    lacking = contigs[np.isnan(predictions).all(axis=1).any(axis=1)[contigs]]
+    if len(lacking):
+        names = as_text(ds["contig_id"].values)[lacking] if "contig_id" in ds else lacking
+        raise InputError(
+            f"{name} has no predictions for the contig {preview(names)}. Scan the others with "
+            "select(regions=...) (--region)."
+        )
+    _warn_of_wrong_scale(name, design, predictions[contigs[0]])
+    return predictions
+
+
+def _outcome_of_trait(variable: xr.DataArray, traits: list[str]) -> list[int]:
+    labelled = variable.ndim == 3 and variable[variable.dims[2]].dtype.kind in "OSUT"
+    if not labelled:
+        n_outcomes = variable.shape[2] if variable.ndim == 3 else 1
+        if n_outcomes != len(traits):
+            raise InputError(
+                f"{variable.name} has {n_outcomes} unnamed outcomes for {len(traits)} traits. Give "
+                "its last dimension the trait names as a coordinate."
+            )
+        return list(range(n_outcomes))
+    outcomes = as_text(variable[variable.dims[2]].values).tolist()
+    for trait in traits:
+        if trait not in outcomes:
+            raise InputError(
+                f"{variable.name} has no predictions for {trait!r}. {suggest(trait, outcomes)}"
+            )
+    return [outcomes.index(trait) for trait in traits]
+
+
+def _warn_of_wrong_scale(name: Hashable, design: Design, predictions: Floats) -> None:
+    for trait, values, predicted in zip(
+        design.trait_names, design.traits.T, predictions.T, strict=True
+    ):
+        both = ~np.isnan(values + predicted)
+        if both.sum() < 2 or np.ptp(values[both]) == 0 or np.ptp(predicted[both]) == 0:
+            continue
+        spread, correlation = (
+            predicted[both].std(),
+            np.corrcoef(values[both], predicted[both])[0, 1],
+        )
+        # On the right scale, a prediction's spread is about its correlation with the trait.
+        if spread > 1.5 or correlation - 4 / np.sqrt(both.sum()) > 2 * spread:
+            warn(
+                f"{name} does not seem to be in standard deviations of {trait!r}: its own is "
+                f"{spread:.3g}, and its correlation with the trait {correlation:.2f}, where the "
+                "two should be alike. Multiply it by the slope of the residualised, standardised "
+                "trait on it."
+            )

@@ -1,0 +1,117 @@
+"""The test of one variant, on arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gdcdist._choices import METHODS, MISSING_CALLS, check_choice
+from gdcdist._errors import InputError
+from gdcdist._genotypes.block_reading import HeldBlock
+from gdcdist._genotypes.encodings import Dosages, Sites
+from gdcdist._models.counts import Filters
+from gdcdist._models.design import Design
+from gdcdist._models.linear import LinearModel
+from gdcdist._models.model import Tests
+from gdcdist._scan.sample_data import check_finite
+from gdcdist._scan.settings import check_b
+from gdcdist._scan.variant_job import VariantJob
+from gdcdist._status import Status
+from gdcdist._sums.dosages import LastAxis
+from gdcdist._typing import Floats
+
+
+@dataclass(frozen=True)
+class GdcTestResult:
+    """Unpacks to ``statistic, pvalue``, as the results of scipy.stats do."""
+
+    statistic: float
+    pvalue: float
+    neg_log10_p: float
+    eigenvalues: tuple[float, ...]
+    n: int
+    status: str
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+
+def gdc_test(
+    x: ArrayLike,
+    y: ArrayLike,
+    covariates: ArrayLike | None = None,
+    *,
+    b: float = 3.0,
+    missing: str = "mean",
+    method: str = "exact",
+) -> GdcTestResult:
+    """Test one biallelic variant for association with a quantitative trait.
+
+    Parameters
+    ----------
+    x
+        Each sample's allele count or dosage, in [0, 2]; NaN if missing.
+    y
+        The trait. Samples with NaN here or in a covariate are left out.
+    covariates
+        Numbers, with one or two dimensions, samples first. An intercept is always included.
+    b, missing, method
+        As in `gwas_gdc`, with a single b and without ``method="screen"``.
+
+    Returns
+    -------
+    result
+        With the attributes ``statistic``, ``pvalue``, ``neg_log10_p``, ``eigenvalues``, ``n``
+        and ``status``, which is ``"tested"`` or the reason why the p-value is NaN.
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> x = [0, 0, 0, 0, 1, 1, 1, 1, 1, 2, 2, 2]
+    >>> y = [1.2, 0.7, 1.9, 0.4, 2.8, 3.1, 2.2, 3.6, 2.5, 2.9, 3.3, 2.4]
+    >>> result = gdcdist.gdc_test(x, y)
+    >>> round(result.statistic, 4), round(result.pvalue, 6)
+    (6.1412, 0.003761)
+    """
+    bs = check_b(b).tolist()
+    if np.ndim(b):
+        raise InputError("gdc_test takes one b; gwas_gdc takes several.")
+    check_choice("missing", missing, MISSING_CALLS)
+    check_choice("method", method, [name for name in METHODS if name != "screen"])
+    dosages, trait = _columns("x", x), _columns("y", y)
+    given = np.empty((len(trait), 0)) if covariates is None else _columns("covariates", covariates)
+    if dosages.shape != (len(trait), 1) or trait.shape[1] != 1 or len(given) != len(trait):
+        raise InputError(
+            "x, y and covariates must have one value or row for each sample; their shapes are "
+            f"{np.shape(x)}, {np.shape(y)} and {given.shape}."
+        )
+    names = [f"column {column}" for column in range(given.shape[1])]
+    check_finite(trait, ["y"], "trait")
+    check_finite(given, names, "covariate")
+    fit = LinearModel(drop_missing=missing == "drop").fit(Design(trait, ["y"], given, names))
+    job = VariantJob(Dosages("x", LastAxis.ALT_ALLELES, 2), fit, Filters())
+    genotypes, sites = HeldBlock([dosages[None]]), Sites({"index": np.zeros(1, int)})
+    stages = fit.stages(Tests(bs, method))
+    tests = stages["statistics"].function(
+        job.finish([job.sums(genotypes, sites)], sites, genotypes)
+    )
+    p_values = stages["p_values"].function(tests)
+    return GdcTestResult(
+        statistic=tests["statistic"].item(),
+        pvalue=p_values["p_value"].item(),
+        neg_log10_p=p_values["neg_log10_p"].item(),
+        eigenvalues=tuple(tests["eigenvalue"].ravel().tolist()),
+        n=tests["n"].item(),
+        status=Status(tests["status"].item()).name.lower(),
+    )
+
+
+def _columns(name: str, values: ArrayLike) -> Floats:
+    try:
+        array: Floats = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}.") from None
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} must have one or two dimensions, not {array.ndim}.")
+    return np.asarray(array[:, None] if array.ndim == 1 else array)

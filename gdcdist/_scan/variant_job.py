@@ -1,0 +1,64 @@
+"""What a task of the single-variant scan does with a block of variants."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from gdcdist._genotypes.block_reading import GenotypeBlock
+from gdcdist._genotypes.encodings import Encoding, HardCalls, Sites
+from gdcdist._genotypes.source import Tile
+from gdcdist._models.counts import Filters
+from gdcdist._models.model import Fit
+from gdcdist._models.scores import Scores
+from gdcdist._sums.sums import BlockSums
+from gdcdist._typing import Array, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class VariantJob:
+    encoding: Encoding
+    fit: Fit
+    filters: Filters
+
+    @property
+    def looks_again(self) -> bool:
+        return self.fit.looks_again
+
+    def sums(self, genotypes: GenotypeBlock, sites: Sites) -> BlockSums:
+        tiles = genotypes.tiles(packed=isinstance(self.encoding, HardCalls))
+        # A map lets go of each tile before it asks for the next, which then reuses its memory.
+        summed = map(partial(self._sum_tile, sites, np.unique(sites.contigs)), tiles)
+        return BlockSums.stack(
+            BlockSums.combine(sums for _, sums in row) for _, row in groupby(summed, itemgetter(0))
+        )
+
+    def finish(
+        self, parts: list[BlockSums], sites: Sites, genotypes: GenotypeBlock
+    ) -> list[Scores]:
+        total = BlockSums.combine(parts)
+        block = [
+            self.filters.apply(scores, total.invalid)
+            for sums in total.whole_sites()
+            for scores in self.fit.scores(sums, sites.contigs)
+        ]
+        if not self.looks_again:
+            return block
+        return self.fit.look_again(block, partial(self._features, genotypes, sites))
+
+    def _sum_tile(self, sites: Sites, contigs: Array, tile: Tile) -> tuple[slice, BlockSums]:
+        panels = [
+            panel._replace(positions=tile.columns[panel.positions])
+            for panel in self.fit.columns(tile.samples, contigs)
+        ]
+        return tile.rows, self.encoding.sums(tile.values, panels, sites.take(tile.rows))
+
+    def _features(
+        self, genotypes: GenotypeBlock, sites: Sites, rows: Array, n_alleles: int
+    ) -> Iterator[tuple[slice, Floats]]:
+        own, every = sites.take(rows), np.arange(len(rows))
+        for samples, values in genotypes.strips(rows):
+            yield samples, self.encoding.features(values, own, n_alleles, every)

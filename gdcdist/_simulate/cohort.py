@@ -1,0 +1,264 @@
+"""A lazy, seeded cohort. Every value is a hash of its indices, so chunks cannot change it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.blockwise import blockwise
+from dask.highlevelgraph import HighLevelGraph
+from dask.layers import ArraySliceDep
+from numpy.typing import ArrayLike, DTypeLike
+
+from gdcdist._errors import InputError
+from gdcdist._simulate import draws
+from gdcdist._typing import Array, Floats
+
+_SPACING = 10_000
+_LONGEST_CONTIG = 250_000_000
+_COVARIATE_EFFECT = 0.5
+
+Slices = tuple[slice, ...]
+
+
+def simulate_cohort(
+    n_variants: int,
+    n_samples: int,
+    *,
+    maf: float | tuple[float, float] | ArrayLike = (0.05, 0.5),
+    effects: Mapping[int, tuple[float, float]] | None = None,
+    sigma: float = 1.0,
+    n_contigs: int = 1,
+    n_covariates: int = 0,
+    missing_rate: float = 0.0,
+    seed: int = 0,
+    chunks: tuple[int, int] = (1000, 10_000),
+) -> xr.Dataset:
+    """Simulate unlinked variants in Hardy-Weinberg equilibrium and a Gaussian trait, lazily.
+
+    Parameters
+    ----------
+    n_variants, n_samples
+        The size of the cohort. Nothing is generated until it is computed.
+    maf
+        The frequency of the ALT allele: one number, a tuple ``(low, high)`` from which each
+        variant draws uniformly, or an array with one value per variant.
+    effects
+        Maps the index of a causal variant to ``(beta, h)``. Two ALT alleles add ``beta`` to the
+        trait and one adds ``h * beta``: h is 0 for a recessive allele, 0.5 for an additive one
+        and 1 for a dominant one.
+    sigma
+        The standard deviation of the noise in the trait.
+    n_contigs
+        The variants are shared evenly among contigs named "1", "2" and so on.
+    n_covariates
+        The number of standard normal covariates. Each adds half its value to the trait.
+    missing_rate
+        The probability that a call is missing. The trait follows the true genotypes.
+    seed
+        The same seed gives the same data, whatever the chunks.
+    chunks
+        Variants and samples per Dask chunk.
+
+    Returns
+    -------
+    xarray.Dataset
+        The sgkit variables of a genotype dataset, with ``variant_true_frequency``, ``trait``
+        and, if there are any, ``covariates`` on (samples, covariate).
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> ds = gdcdist.simulate_cohort(100, 4000, maf=0.4, effects={7: (2.0, 0.0)})
+    >>> count = ds.call_genotype[7].sum("ploidy").values
+    >>> [round(ds.trait.values[count == x].mean()) for x in (0, 1, 2)]
+    [0, 0, 2]
+    """
+    n_variants = _whole("n_variants", n_variants, 1)
+    n_samples = _whole("n_samples", n_samples, 1)
+    n_contigs = _whole("n_contigs", n_contigs, 1, n_variants)
+    n_covariates = _whole("n_covariates", n_covariates, 0)
+    seed = _whole("seed", seed, 0, 2**63)
+    sigma = _number("sigma", sigma, 0)
+    missing_rate = _number("missing_rate", missing_rate, 0, 1)
+    if not isinstance(chunks, tuple | list) or len(chunks) != 2:
+        raise InputError(f"chunks must be a pair (variants, samples), not {chunks!r}.")
+    variants = _split(n_variants, _whole("Each of chunks", chunks[0], 1))
+    samples = _split(n_samples, _whole("Each of chunks", chunks[1], 1))
+
+    given = _checked_maf(maf, n_variants)
+    planted = _checked_effects(effects, n_variants)
+    causal = np.array(sorted(planted), dtype=np.int64)
+    if isinstance(given, _Range):
+        frequency = _lazy(_frequencies, (given, seed), (variants,), np.float64)
+        calls = _lazy(_calls_in_range, (given, seed, missing_rate), (variants, samples, (2,)), "i1")
+        causal_frequency = given.draw(seed, causal)
+    else:
+        frequency = da.from_array(given, chunks=(variants,))
+        calls = _lazy(_calls, (seed, missing_rate), (variants, samples, (2,)), "i1", frequency)
+        causal_frequency = given[causal]
+    model = (causal, causal_frequency, [planted[v] for v in causal], sigma, n_covariates, seed)
+
+    layout = (n_variants, n_contigs)
+    variant_text, sample_text = f"U{len(str(n_variants)) + 3}", f"U{len(str(n_samples)) + 1}"
+    variables: dict[str, Any] = {
+        "call_genotype": (("variants", "samples", "ploidy"), calls, {"mixed_ploidy": False}),
+        "call_genotype_mask": (("variants", "samples", "ploidy"), calls < 0),
+        "contig_id": ("contigs", np.array([str(c + 1) for c in range(n_contigs)])),
+        "sample_id": ("samples", _lazy(_names, ("S", sample_text), (samples,), sample_text)),
+        "variant_contig": ("variants", _lazy(_contigs, layout, (variants,), np.int32)),
+        "variant_position": ("variants", _lazy(_positions, layout, (variants,), np.int32)),
+        "variant_id": ("variants", _lazy(_names, ("var", variant_text), (variants,), variant_text)),
+        "variant_allele": (("variants", "alleles"), _lazy(_alleles, (), (variants, (2,)), "U1")),
+        "variant_true_frequency": ("variants", frequency),
+        "trait": ("samples", _lazy(_trait, model, (samples,), np.float64)),
+    }
+    if n_covariates:
+        covariates = _lazy(_covariates, (seed,), (samples, (n_covariates,)), np.float64)
+        variables["covariates"] = (("samples", "covariate"), covariates)
+    return xr.Dataset(variables, attrs={"source": f"gdcdist.simulate_cohort, seed {seed}"})
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float
+    high: float
+
+    def draw(self, seed: int, variants: Array) -> Floats:
+        return self.low + (self.high - self.low) * draws.uniform(seed, variants)
+
+
+def _whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise InputError(f"{name} must be an integer, not {value!r}.")
+    _number(name, value, low, high)
+    return int(value)
+
+
+def _number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if not low <= float(value) <= float(high):
+        allowed = f"at least {low}" if high == math.inf else f"between {low} and {high}"
+        raise InputError(f"{name} must be {allowed}, not {value}.")
+    return float(value)
+
+
+def _checked_maf(maf: Any, n_variants: int) -> _Range | Floats:
+    forms = f"a number, a tuple (low, high) or an array of {n_variants:,} numbers"
+    try:
+        values = np.array(maf, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"maf must be {forms}.") from None
+    if not np.all((values >= 0) & (values <= 1)):
+        raise InputError("maf must lie between 0 and 1.")
+    if values.ndim == 0:
+        return _Range(float(values), float(values))
+    if values.shape == (2,) and (isinstance(maf, tuple) or n_variants != 2):
+        return _Range(float(values.min()), float(values.max()))
+    if values.shape != (n_variants,):
+        raise InputError(f"maf must be {forms}, but has the shape {values.shape}.")
+    return values
+
+
+def _checked_effects(effects: Any, n_variants: int) -> dict[int, tuple[float, float]]:
+    try:
+        triples = [(v, beta, h) for v, (beta, h) in ({} if effects is None else effects).items()]
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(
+            "effects must map a variant's index to (beta, h), such as {7: (0.5, 1.0)}."
+        ) from None
+    return {
+        _whole("An index in effects", v, 0, n_variants - 1): (_number("beta", b), _number("h", h))
+        for v, b, h in triples
+    }
+
+
+def _split(length: int, size: int) -> tuple[int, ...]:
+    whole, rest = divmod(length, size)
+    return (size,) * whole + ((rest,) if rest else ())
+
+
+def _lazy(
+    make: Callable[..., Array],
+    settings: tuple[Any, ...],
+    chunks: tuple[tuple[int, ...], ...],
+    dtype: DTypeLike,
+    *per_variant: Any,
+) -> da.Array:
+    """Wrap ``make(*settings, slices, *per_variant)`` as one symbolic layer.
+
+    ``map_blocks`` would list every block's location at once, which takes minutes at full size.
+    """
+    token = tokenize(repr(chunks), settings, [array.name for array in per_variant])
+    name = f"simulate{make.__name__}-{token}"
+    axes = tuple(range(len(chunks)))
+    inputs = [part for array in per_variant for part in (array.name, (0,))]
+    numblocks = {array.name: array.numblocks for array in per_variant}
+    task = partial(make, *settings)
+    layer = blockwise(task, name, axes, ArraySliceDep(chunks), axes, *inputs, numblocks=numblocks)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=per_variant)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def _indices(part: slice) -> Array:
+    return np.arange(part.start, part.stop, dtype=np.int64)
+
+
+def _frequencies(maf: _Range, seed: int, at: Slices) -> Floats:
+    return maf.draw(seed, _indices(at[0]))
+
+
+def _calls(seed: int, missing_rate: float, at: Slices, frequency: Floats) -> Array:
+    return draws.calls(seed, _indices(at[0]), _indices(at[1]), frequency, missing_rate)
+
+
+def _calls_in_range(maf: _Range, seed: int, missing_rate: float, at: Slices) -> Array:
+    return _calls(seed, missing_rate, at, _frequencies(maf, seed, at))
+
+
+def _covariates(seed: int, at: Slices) -> Floats:
+    return np.column_stack([draws.normal(seed, j + 1, _indices(at[0])) for j in _indices(at[1])])
+
+
+def _trait(
+    causal: Array,
+    frequency: Floats,
+    effects: list[tuple[float, float]],
+    sigma: float,
+    n_covariates: int,
+    seed: int,
+    at: Slices,
+) -> Floats:
+    samples = _indices(at[0])
+    trait = sigma * draws.normal(seed, 0, samples)
+    for column in range(n_covariates):
+        trait += _COVARIATE_EFFECT * draws.normal(seed, column + 1, samples)
+    for row, (beta, h) in enumerate(effects):
+        calls = draws.calls(seed, causal[row : row + 1], samples, frequency[row : row + 1], 0.0)
+        trait += np.array([0.0, h * beta, beta])[calls[0, :, 0] + calls[0, :, 1]]
+    return trait
+
+
+def _names(prefix: str, dtype: str, at: Slices) -> Array:
+    return np.array([f"{prefix}{index}" for index in range(at[0].start, at[0].stop)], dtype)
+
+
+def _alleles(at: Slices) -> Array:
+    return np.tile(np.array(["A", "G"]), (at[0].stop - at[0].start, 1))
+
+
+def _contigs(n_variants: int, n_contigs: int, at: Slices) -> Array:
+    return (_indices(at[0]) * n_contigs // n_variants).astype(np.int32)
+
+
+def _positions(n_variants: int, n_contigs: int, at: Slices) -> Array:
+    first = -(-_contigs(n_variants, n_contigs, at).astype(np.int64) * n_variants // n_contigs)
+    spacing = max(1, min(_SPACING, _LONGEST_CONTIG * n_contigs // n_variants))
+    return ((_indices(at[0]) - first + 1) * spacing).astype(np.int32)

@@ -1,1 +1,0 @@
-"""From sums to tests. Arrays in, arrays out."""

@@ -1,0 +1,79 @@
+"""The one rule for contig names.
+
+Names are the same with or without ``chr``, in any case and with leading zeros. PLINK numbers X, Y,
+XY and MT after the autosomes, so what a number means depends on how many of those there are.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gdcdist._errors import InputError
+from gdcdist._text import as_text
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+HUMAN_AUTOSOMES = 22
+PSEUDOAUTOSOMAL = ("XY", "PAR1", "PAR2")
+_PLINK_CODES = ("X", "Y", "XY", "MT")
+_USUAL = re.compile(r"0*(\d+[A-Z]?)|(X|Y|XY|PAR[12]|MT|Z|W)|(M)")
+_AFTER_AUTOSOMES = {"X": 1, "XY": 2, "PAR1": 2, "PAR2": 2, "Y": 3, "MT": 4}
+
+
+def without_chr(name: str) -> str:
+    return re.sub("^chr(?=.)", "", name, flags=re.IGNORECASE)
+
+
+def _plain(name: str) -> str:
+    match = _USUAL.fullmatch(without_chr(name).upper())
+    return (match[1] or match[2] or "MT") if match else without_chr(name)
+
+
+def highest_number(names: Iterable[str]) -> int:
+    return max((int(name) for name in map(_plain, names) if name.isdecimal()), default=0)
+
+
+class Contigs:
+    """The contigs of a dataset, by which any other spelling of their names is understood."""
+
+    def __init__(self, names: Any, autosomes: int | None = None) -> None:
+        self.names: list[str] = as_text(names).tolist()
+        self.autosomes = self._count_autosomes() if autosomes is None else autosomes
+        self.standard_names = [self.standard(name) for name in self.names]
+        self._numbers = {name: at for at, name in list(enumerate(self.standard_names))[::-1]}
+        # Joined stores can spell one contig in two ways. This gives both the first one's number.
+        self.first_alike = np.array([self._numbers[name] for name in self.standard_names], int)
+
+    @classmethod
+    def of(cls, ds: "Dataset") -> "Contigs":
+        if "contig_id" not in ds.variables:
+            raise InputError("This needs the variable contig_id, which the dataset does not have.")
+        return cls(ds["contig_id"].values)
+
+    def standard(self, name: str) -> str:
+        """Return a name such as 1, X, Y, XY, PAR1 or MT; others only lose their ``chr``."""
+        name = _plain(name)
+        beyond = int(name) - self.autosomes if name.isdecimal() else 0
+        return _PLINK_CODES[beyond - 1] if 0 < beyond <= len(_PLINK_CODES) else name
+
+    def find(self, name: str) -> int | None:
+        """Return a contig's number as `first_alike` has it."""
+        return self._numbers.get(self.standard(name))
+
+    def sort_key(self, number: int) -> tuple[int, list[Any]]:
+        """Sort 2 before 10, then X, Y and MT, then scaffolds."""
+        name = self.standard_names[number].upper()
+        rank = 0 if re.fullmatch(r"\d+[A-Z]?", name) else _AFTER_AUTOSOMES.get(name, 5)
+        parts = re.split(r"(\d+)", name)
+        return rank, [int(part) if at % 2 else part for at, part in enumerate(parts)]
+
+    def _count_autosomes(self) -> int:
+        """Take 23 to 26 for PLINK's human codes, unless the names show that they are not."""
+        highest = highest_number(self.names)
+        names_sex = not {"X", "Z"}.isdisjoint(map(_plain, self.names))
+        if names_sex or highest > HUMAN_AUTOSOMES + len(_PLINK_CODES):
+            return max(highest, HUMAN_AUTOSOMES)
+        return HUMAN_AUTOSOMES

@@ -1,0 +1,229 @@
+"""Join the columns of a table to a dataset by sample ID.
+
+`add_phenotypes` is two steps, which a caller with several files can take apart so that each file
+is read once:
+
+    table = read_table(path, id_column=..., encoding=..., decimal=..., sheet=...)
+    table.names    # the data columns, in order: all but IDs, parents and unnamed columns
+    table.source   # the file's name for messages
+    ds = join_table(ds, table, columns=[...], categorical=[...], minus_nine="auto")
+
+`read_table` only splits the file into cells. `join_table` interprets the columns that it is asked
+for (all of `table.names` by default), and refuses a name that the table lacks.
+"""
+
+import os
+import unicodedata
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pyarrow.compute as pc
+
+from gdcdist._choices import MINUS_NINE
+from gdcdist._errors import InputError, warn
+from gdcdist._storage.location import PathLike, StorageOptions
+from gdcdist._tables.header import ID_OPTION
+from gdcdist._tables.sample_ids import (
+    first_repeat,
+    match_samples,
+    no_common_id,
+    report_matches,
+    unique_ids,
+)
+from gdcdist._tables.table import Table, read_table
+from gdcdist._tables.values import read_values
+from gdcdist._typing import Array
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+__all__ = ["Table", "add_phenotypes", "join_table", "read_table"]
+
+MinusNine = Literal["auto", "missing", "value"]
+# The scan looks for these by name, so a column must not pose as one even where it is absent.
+_GENOTYPE_NAMES = ("call_genotype", "call_genotype_mask", "call_dosage", "call_DS", "call_GP")
+
+
+def add_phenotypes(
+    ds: "Dataset",
+    source: "PathLike | DataFrame",
+    *,
+    columns: str | Sequence[str] | None = None,
+    id_column: str | None = None,
+    categorical: str | Sequence[str] = (),
+    minus_nine: MinusNine = "auto",
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | None = None,
+    storage_options: StorageOptions = None,
+) -> "Dataset":
+    """Add the columns of a table of traits or covariates to a dataset, joined by sample ID.
+
+    Parameters
+    ----------
+    ds
+        A dataset with the variable ``sample_id``.
+    source
+        A path or URL of delimited text (also compressed, and .fam, .psam or .sample), an .xlsx
+        workbook or a Parquet file; or a DataFrame with the IDs in a column or in its index.
+    columns
+        The columns to add; by default all but the IDs. The others are not interpreted.
+    id_column
+        The column of sample IDs, if it has none of the usual names, such as ``IID``,
+        ``sample_id`` or ``eid``.
+    categorical
+        Columns whose numbers are codes for categories.
+    minus_nine
+        Whether -9 is ``"missing"`` or a ``"value"``. With ``"auto"`` it is missing, unless the
+        column has other values below -6, which is an error.
+    encoding
+        The encoding of a text file; by default it is detected.
+    decimal
+        The decimal mark, needed only where the file leaves it in doubt, as ``1,234`` does.
+    sheet
+        The sheet of a workbook, needed only if several hold tables of samples.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        A new dataset with a variable on ``samples`` for each column: float64 with NaN for
+        missing values, or for text and categories, ``str`` objects with ``""``.
+
+    Raises
+    ------
+    InputError
+        If the table is faulty or ambiguous, or a column would replace a different variable.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr
+    >>> ds = xr.Dataset({"sample_id": ("samples", ["a", "b", "c"])})
+    >>> table = pd.DataFrame({"IID": ["c", "a"], "height": [181.5, 164.0], "site": ["X", "Y"]})
+    >>> ds = add_phenotypes(ds, table)
+    >>> ds.height.values.tolist(), ds.site.values.tolist()
+    ([164.0, nan, 181.5], ['Y', '', 'X'])
+    """
+    _check_minus_nine(minus_nine)
+    table = read_table(
+        source,
+        id_column=id_column,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+        storage_options=storage_options,
+    )
+    return join_table(ds, table, columns=columns, categorical=categorical, minus_nine=minus_nine)
+
+
+def join_table(
+    ds: "Dataset",
+    table: Table,
+    *,
+    columns: str | Sequence[str] | None = None,
+    categorical: str | Sequence[str] = (),
+    minus_nine: str = "auto",
+) -> "Dataset":
+    """Add columns of a table that `read_table` returned; the options are `add_phenotypes`'s."""
+    _check_minus_nine(minus_nine)
+    wanted = table.names if columns is None else _as_list(columns)
+    declared = {*table.resolve(_as_list(categorical)), *table.cells.categorical}
+    names = dict(zip(wanted, table.resolve(wanted), strict=True))
+    # pyarrow releases the GIL, so the columns are parsed side by side while the IDs are matched.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        parsed = {
+            name: pool.submit(read_values, table, name, name in declared, minus_nine)
+            for name in names.values()
+        }
+        rows = _match_rows(ds, table)
+    absent = np.flatnonzero(rows < 0)
+    variables, minus_nines = {}, {}
+    for variable, name in names.items():
+        values, minus_nines[name] = parsed[name].result()
+        values = values[rows]
+        values[absent] = "" if values.dtype == object else np.nan
+        _check_name_is_free(ds, variable, values, table.source)
+        if values.dtype == object:
+            _report_similar_labels(values, name, table.source)
+        variables[variable] = ("samples", values)
+    if minus_nine == "auto":
+        _report_minus_nines(minus_nines, table.source)
+    return ds.assign(variables)
+
+
+def _match_rows(ds: "Dataset", table: Table) -> Array:
+    """Return the row of the table for each sample, and -1 for a sample that has none."""
+    samples, given = unique_ids(ds), table.sample_ids()
+    empty = np.asarray(pc.equal(given.individuals, ""))
+    if empty.any():
+        warn(
+            f"Rows of {table.source} without a sample ID are left out: {empty.sum():,}, the first "
+            f"at {table.cells.place(int(empty.argmax()))}."
+        )
+        given = given._replace(individuals=pc.if_else(empty, None, given.individuals))
+    rows, _, keys = match_samples(samples, given, table.source)
+    both = samples.individuals, given.individuals
+    if (rows < 0).all():
+        raise no_common_id(*both, table.source, f"Check the column, {ID_OPTION}.")
+    if repeat := first_repeat(keys):
+        first, second = map(table.cells.place, repeat)
+        raise InputError(
+            f"The sample ID {keys[repeat[0]].as_py()!r} is a duplicate in {table.source}: "
+            f"{first} and {second}. Keep one row for each sample."
+        )
+    report_matches(*both, rows, table.source)
+    return rows
+
+
+def _as_list(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def _check_minus_nine(minus_nine: str) -> None:
+    if minus_nine not in MINUS_NINE:
+        raise InputError(
+            f"minus_nine= (--minus-nine) must be 'auto', 'missing' or 'value', not {minus_nine!r}."
+        )
+
+
+def _check_name_is_free(ds: "Dataset", name: str, values: Array, source: str) -> None:
+    if name in ds.data_vars and ds[name].dims == ("samples",):
+        old = ds[name].values
+        both_numeric = values.dtype != object and old.dtype.kind in "biuf"
+        if not np.array_equal(old, values, equal_nan=both_numeric):
+            raise InputError(
+                f"The dataset already has {name!r}, and the column of that name in {source} "
+                "differs from it. Rename the column, leave it out of columns= (--traits, "
+                f"--covariates), or remove the variable with ds.drop_vars({name!r})."
+            )
+    elif name in ds.variables or name in ds.dims or name in _GENOTYPE_NAMES:
+        raise InputError(
+            f"The column {name!r} of {source} has the name of a variable or dimension of the "
+            "genotypes. Rename it, or leave it out of columns= (--traits, --covariates)."
+        )
+
+
+def _report_minus_nines(counts: dict[str, int], source: str) -> None:
+    found = [f"{count:,} in {name!r}" for name, count in counts.items() if count]
+    if found:
+        more = f" and in {len(found) - 10:,} more columns" if len(found) > 10 else ""
+        warn(
+            f"-9 is read as missing in {source}: {', '.join(found[:10])}{more}. To keep it, use "
+            "minus_nine='value' (--minus-nine)."
+        )
+
+
+def _report_similar_labels(labels: Array, name: str, source: str) -> None:
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(labels.tolist()):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if spellings.setdefault(plain, label) != label:
+            warn(
+                f"Column {name!r} of {source} has the categories {spellings[plain]!r} and "
+                f"{label!r}, which are kept apart. If they are one, spell them alike."
+            )
+            return

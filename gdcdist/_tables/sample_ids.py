@@ -1,0 +1,171 @@
+"""The one rule for matching the samples of a table, list or file to those of a dataset."""
+
+import logging
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from gdcdist._errors import InputError, preview, warn
+from gdcdist._tables.cells import tidy_text
+from gdcdist._typing import Array, Column
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+logger = logging.getLogger("gdcdist")
+
+
+class SampleIds(NamedTuple):
+    individuals: Column
+    families: Column | None = None
+    # Whether each ID is known to be FID_IID, as regenie's are.
+    are_joined: bool = False
+
+    @classmethod
+    def of(cls, ds: "Dataset") -> "SampleIds":
+        if "sample_id" not in getattr(ds, "variables", ()):
+            raise InputError(
+                "The first argument must be a dataset with the variable 'sample_id', such as "
+                "load_dataset returns."
+            )
+        names = [name for name in ("sample_id", "sample_family_id") if name in ds.variables]
+        return cls(*(tidy_text(ds[name].values) for name in names))
+
+
+class Match(NamedTuple):
+    # For each sample, the first of the given IDs that names it, or -1.
+    rows: Array
+    # Both sides, in the spelling that matched.
+    sample_keys: Column
+    given_keys: Column
+
+
+def unique_ids(ds: "Dataset") -> SampleIds:
+    """Return the IDs of a dataset that something is to be joined to."""
+    ids = SampleIds.of(ds)
+    if repeat := first_repeat(ids.individuals):
+        raise InputError(
+            f"The dataset has the sample ID {ids.individuals[repeat[0]].as_py()!r} more than once, "
+            "so nothing can be joined to it. Make sample_id unique, for instance as FID_IID."
+        )
+    return ids
+
+
+def first_repeat(ids: Column) -> tuple[int, int] | None:
+    """Return the first two positions of an ID that repeats. Nulls do not count."""
+    first = positions(ids, ids)
+    repeats = np.flatnonzero((first >= 0) & (first != np.arange(len(ids))))
+    return (int(first[repeats[0]]), int(repeats[0])) if len(repeats) else None
+
+
+def positions(ids: Column, among: Column) -> Array:
+    """Return where each ID is among the others, and -1 if it is absent."""
+    return np.asarray(pc.index_in(ids, among, skip_nulls=True).fill_null(-1))
+
+
+def with_family(family: Column | str, individual: Column) -> Column:
+    return pc.binary_join_element_wise(family, individual, "_")
+
+
+def spellings(samples: SampleIds, given: SampleIds) -> Iterator[tuple[Column, Column]]:
+    """Yield the ways in which two sides may spell the same samples, the likelier first."""
+    ours, theirs = samples.individuals, given.individuals
+    if samples.families is not None and given.families is not None and first_repeat(theirs):
+        yield with_family(samples.families, ours), with_family(given.families, theirs)
+    yield ours, theirs
+    # Without families, PLINK writes the individual's ID twice, or 0 for the family.
+    if given.families is not None:
+        yield ours, with_family(given.families, theirs)
+        return
+    for family in () if given.are_joined else (theirs, "0"):
+        yield ours, with_family(family, theirs)
+    for family in (samples.families, ours, "0"):
+        if family is not None:
+            yield with_family(family, ours), theirs
+
+
+def match_samples(samples: SampleIds, given: SampleIds, source: str) -> Match:
+    """Match in the one spelling that finds the most samples."""
+    most = min(len(samples.individuals), len(given.individuals))
+    best = Match(np.full(len(samples.individuals), -1), samples.individuals, given.individuals)
+    for keys in spellings(samples, given):
+        rows = positions(*keys)
+        if (rows >= 0).sum() > (best.rows >= 0).sum():
+            best = Match(rows, *keys)
+        if (best.rows >= 0).sum() >= most:
+            return best
+    if given.are_joined and (samples.families is None or (best.rows < 0).all()):
+        return best._replace(rows=_with_any_family(samples, given, best.rows, source))
+    return best
+
+
+def _with_any_family(samples: SampleIds, given: SampleIds, rows: Array, source: str) -> Array:
+    """Match the joined IDs that are left by their IID, where the families are not known."""
+    rows, taken = rows.copy(), set(rows.tolist())
+    left = {name: at for at, name in enumerate(samples.individuals.to_pylist()) if rows[at] < 0}
+    for row, name in enumerate(given.individuals.to_pylist()):
+        half = name[: len(name) // 2]
+        if row in taken or (name == f"{half}_{half}" and half not in left):
+            continue
+        # Either half can hold underscores, so each one may be the joint.
+        endings = (name[joint.end() :] for joint in re.finditer("_", name))
+        matches = [left[ending] for ending in endings if ending in left]
+        if len(matches) > 1 or (matches and rows[matches[0]] >= 0):
+            raise InputError(
+                f"{name!r} in {source} cannot be told apart from another sample without its "
+                "family. Give the dataset the variable sample_family_id, or IDs like FID_IID."
+            )
+        if matches:
+            rows[matches[0]] = row
+    return rows
+
+
+def no_common_id(samples: Column, ids: Column, source: str, advice: str) -> InputError:
+    if cause := _near_miss(samples, ids):
+        advice = f"They differ only in {cause}; write them as the genotypes have them."
+    elif (positions(pc.replace_substring_regex(samples, "^.*_", ""), ids) >= 0).any():
+        advice = "If those of the genotypes are FID_IID, give the table a matching FID column."
+    return InputError(
+        f"No sample ID is common to {source} ({preview(ids.drop_null().to_pylist())}) and the "
+        f"genotypes ({preview(samples.to_pylist())}). {advice}"
+    )
+
+
+def report_matches(samples: Column, ids: Column, rows: Array, source: str) -> None:
+    """Log the counts, and warn where the IDs that failed to match look like a mistake."""
+    matched = int((rows >= 0).sum())
+    counts = (
+        f"{matched:,} samples matched in {source}; {len(samples) - matched:,} genotyped samples "
+        f"are not in it, and {len(ids) - matched:,} of its samples have no genotypes and are "
+        "dropped."
+    )
+    logger.info(counts)
+    if matched == min(len(samples), len(ids)):
+        return
+    unused = np.ones(len(ids), dtype=bool)
+    unused[rows[rows >= 0]] = False
+    if cause := _near_miss(samples.filter(rows < 0), ids.filter(unused)):
+        warn(f"{counts} Some IDs differ only in {cause}.")
+    elif 2 * matched < min(len(samples), len(ids)):
+        warn(f"Only {counts} Check the IDs.")
+
+
+def _near_miss(samples: Column, ids: Column) -> str | None:
+    def without_zeros(text: Column) -> Column:
+        return pc.replace_substring_regex(text, r"(^|\D)0+(\d)", r"\1\2")
+
+    simplifications = {
+        "leading zeros": without_zeros,
+        "upper and lower case": pc.utf8_lower,
+        "case and leading zeros": lambda text: without_zeros(pc.utf8_lower(text)),
+        "a decimal point": lambda text: pc.replace_substring_regex(text, r"\.0+$", ""),
+    }
+    for cause, simplify in simplifications.items():
+        found = positions(simplify(samples), simplify(ids))
+        if (found >= 0).any():
+            index = int((found >= 0).argmax())
+            return f"{cause} ({ids[int(found[index])].as_py()!r} for {samples[index].as_py()!r})"
+    return None

@@ -1,0 +1,127 @@
+"""A new format, model or output needs only its interface."""
+
+import inspect
+import json
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gdcdist
+from gdcdist._genotypes.dataset import to_dataset
+from gdcdist._genotypes.formats import locate, open_format
+from gdcdist._genotypes.formats.genotype_file import CALLS, Decoder, file_contents
+from gdcdist._genotypes.formats.sites import Site, site_table
+from gdcdist._models.linear import LinearFit, LinearModel
+from gdcdist._models.model import Stage
+from gdcdist._models.scores import assemble
+from gdcdist._results.outputs import OUTPUTS, Output
+from gdcdist._scan import setup
+from gdcdist._scan.settings import SetSettings, VariantSettings
+from gdcdist._tables.sample_ids import SampleIds
+from gdcdist._text import text_column
+from tests import reference
+from tests.cohorts import assert_same, cohort, messy_calls, save, scan, shorten
+from tests.real_data import run_program
+from tests.test_convert_formats import write_vcf
+from tests.test_sets import scan_sets, windowed
+
+
+@dataclass(frozen=True, eq=False)
+class NpyDecoder(Decoder):
+    def variants(self, rows, remarks):
+        calls = np.load(self.path, mmap_mode="r")
+        yield from ({CALLS: calls[row]} for row in rows)
+
+
+def test_a_new_format_serves_every_kind_of_scan(tmp_path, monkeypatch):
+    monkeypatch.setattr("gdcdist._genotypes.formats.genotype_file.SLAB_BYTES", 700)
+    ds = cohort(1, 23, make=messy_calls)
+    np.save(tmp_path / "x.npy", ds.call_genotype.values)
+    sites = site_table(Site("1", 100 + 100 * i, f"rs{i}", list("ACGT")) for i in range(23))
+    samples = SampleIds(text_column(ds.sample_id.values))
+    contents = file_contents(NpyDecoder(tmp_path / "x.npy", 70), samples, sites, [CALLS])
+    ours = to_dataset(contents).assign(ds[["y", "z"]])
+    assert_same(scan(ours, condition="rs4"), scan(ds, condition="rs4"))
+    part = {"regions": "1:300-1900", "remove": ["s3", "s50"]}
+    assert_same(scan(gdcdist.select(ours, **part)), scan(gdcdist.select(ds, **part)))
+    assert_same(*(scan_sets(windowed(own, (5, 12), (0, 7))) for own in (ours, ds)))
+
+
+@pytest.mark.parametrize("suffix", ["vcf", "bed", "pgen", "bgen"])
+def test_a_file_as_a_source_equals_its_copy(suffix, tmp_path):
+    ds = cohort(2, missing=0.05)
+    texts = np.array(["0/0", "0/1", "1/1", "./.", "./."])[ds.call_genotype.values.sum(axis=2)]
+    records = [f"1 {row + 1} rs{row} A C GT {' '.join(own)}" for row, own in enumerate(texts)]
+    load = ["plink2", "--vcf", write_vcf(tmp_path / "x.vcf", records, ds.sample_id.values)]
+    for action in (["--make-bed"], ["--make-pgen"], ["--export", "bgen-1.2", "ref-first"]):
+        run_program(*load, *action, "--memory", 700, "--out", tmp_path / "x")
+    gdcdist.convert(tmp_path / f"x.{suffix}", tmp_path / "x.vcz")
+    direct = to_dataset(open_format(*locate(tmp_path / f"x.{suffix}")))
+    copied = gdcdist.load_dataset(tmp_path / "x.vcz")
+    for name, variable in direct.items():
+        np.testing.assert_array_equal(variable, copied[name], err_msg=name)
+    chosen = gdcdist.select(direct.assign(ds[["y", "z"]]), variants=["rs0", "rs5", "rs6"])
+    assert_same(scan(chosen), scan(ds.isel(variants=[0, 5, 6])))
+
+
+class LookingFit(LinearFit):
+    """Reports each site's sum of ALT counts times sample numbers, from two looks at once."""
+
+    looks_again = True
+
+    def look_again(self, block, look):
+        def moments(scores):
+            looks = zip(*(list(look(scores.rows[::step], 2)) for step in (1, -1)), strict=True)
+            return sum(
+                np.nan_to_num(one[:, 0] + other[::-1, 0]) @ np.arange(at.start, at.stop) / 2
+                for (at, one), (_, other) in looks
+            )
+
+        return [replace(scores, length=moments(scores)[:, None]) for scores in block]
+
+    def stages(self, tests):
+        moments = Stage(lambda block: assemble(block, lambda scores: {"moment": scores.length}))
+        return super().stages(tests) | {"moments": moments}
+
+
+class LookingModel(LinearModel):
+    def fit(self, design):
+        return LookingFit(super().fit(design).null)
+
+
+@pytest.mark.parametrize("held_as", ["numpy", "dask", "store", "selection"])
+def test_a_new_model_looks_again_and_its_output_reaches_the_table(held_as, tmp_path, monkeypatch):
+    monkeypatch.setattr(setup, "choose_model", lambda settings: LookingModel(drop_missing=False))
+    monkeypatch.setitem(OUTPUTS, "moment", Output("moment", "moments", "for this test"))
+    ds = source = cohort(3, 20, 128, missing=0.05)
+    if held_as == "dask":
+        source = ds.chunk(variants=7, samples=50)
+    elif held_as != "numpy":
+        source = gdcdist.load_dataset(save(ds, tmp_path / "s", 8, 64))
+    if held_as == "selection":
+        ds, source = (gdcdist.select(d, regions="1:400-1700", remove="s9") for d in (ds, source))
+    results = gdcdist.gwas_gdc(source, traits="y", covariates="z", models="dominant")
+    gdcdist.write_results(results, tmp_path / "r.tsv", progress=False)
+    assert (tmp_path / "r.tsv").read_text().split("\n")[0].endswith("\tmoment")
+    counts = np.array([reference.allele_counts(calls)[:, 1] for calls in ds.call_genotype.values])
+    expected = np.nan_to_num(counts) @ np.arange(counts.shape[1])
+    found = shorten(gdcdist.load_results(tmp_path / "r.tsv")).moment
+    np.testing.assert_array_equal(found.values[:, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("function", "settings"), [("gwas_gdc", VariantSettings), ("gwas_gdc_sets", SetSettings)]
+)
+def test_every_argument_is_in_the_provenance(function, settings):
+    function = getattr(gdcdist, function)
+    record = json.loads(function(windowed(cohort(), (0, 3)), traits="y").attrs["gdc_provenance"])
+    arguments = inspect.signature(function).parameters.keys()
+    assert arguments - record["settings"].keys() <= {"ds", "merge", "genes", "storage_options"}
+    assert {field.name for field in fields(settings)} <= record["settings"].keys()
+
+
+def test_the_manual_names_every_output():
+    manual = (Path(__file__).parents[1] / "docs/outputs.md").read_text()
+    assert [name for name in OUTPUTS if f"`{name}`" not in manual] == []
