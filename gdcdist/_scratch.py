@@ -25,7 +25,7 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     more. So to hold on to an array is safe, and costs an allocation.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory, last_loan = getattr(_kept, purpose, (b"", lambda: None))
+    memory, last_loan = getattr(_kept, purpose, (bytearray(), lambda: None))
     if len(memory) < size or last_loan() is not None:
         memory = np.empty(size, np.uint8).data
     # Every view of the loan keeps it alive, because its own base is not an array.

@@ -18,6 +18,9 @@ class Status(IntEnum):
     RARE_ALLELE = 9
     EMPTY_SET = 10
     SET_TOO_LARGE = 11
+    HARDY_WEINBERG = 12
+    LOW_INFO = 13
+    FAILED_FILTER = 14
 
 
 class Bound(IntEnum):

@@ -16,7 +16,7 @@ def text_of(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
     if isinstance(value, float | np.floating):
-        return "" if value != value else repr(float(value)).removesuffix(".0")
+        return "" if value != value else str(int(value) if value.is_integer() else float(value))
     return "" if value is None else str(value)
 
 

@@ -150,3 +150,11 @@ def null_cohort(seed, n_variants=6, n_samples=40):
 
 def assert_uniform(p):
     assert stats.kstest(p, "uniform").pvalue > 0.01
+
+
+def assert_same_as_calls(of_dosages, of_calls):
+    """Only dosages have an INFO."""
+    assert_same(of_dosages.drop_vars("info"), of_calls.drop_vars("info"))
+
+
+beside_dosages = pytest.mark.filterwarnings("ignore:Hard calls are tested")

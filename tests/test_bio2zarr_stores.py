@@ -8,7 +8,13 @@ import zarr
 from bio2zarr import vcf
 
 import gdcdist
-from tests.cohorts import assert_same, cohort, messy_calls, scan
+from tests.cohorts import (
+    assert_same_as_calls,
+    beside_dosages,
+    cohort,
+    messy_calls,
+    scan,
+)
 
 HEADER = """##fileformat=VCFv4.2
 ##contig=<ID=chr1>
@@ -35,6 +41,7 @@ def sample_field(call, n_alleles):
 @pytest.mark.parametrize(
     "zarr_format", [{}] if zarr.__version__ < "3" else [{}, {"zarr_format": 3}]
 )
+@beside_dosages
 def test_calls_dosages_and_probabilities_give_the_same_results(zarr_format, tmp_path):
     ds = cohort(1, 16, 70, messy_calls)
     ds.call_genotype[8:, :32] = 0  # a chunk that bio2zarr 0.2 leaves out
@@ -54,4 +61,4 @@ def test_calls_dosages_and_probabilities_give_the_same_results(zarr_format, tmp_
     np.testing.assert_array_equal(stored.call_genotype, ds.call_genotype)
     assert stored.variant_contig.values.tolist() == [0] * 16
     for dosage in (None, "call_DS", "call_GP"):
-        assert_same(scan(stored, dosage=dosage, missing="drop"), scan(ds, missing="drop"))
+        assert_same_as_calls(scan(stored, dosage=dosage, missing="drop"), scan(ds, missing="drop"))

@@ -13,9 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gdcdist
 from gdcdist import GdcWarning, InputError, convert
+from tests.cohorts import beside_dosages
 from tests.real_data import run_program
-
-pytestmark = pytest.mark.filterwarnings("error::gdcdist.GdcWarning")
 
 HEADER = """##fileformat=VCFv4.2
 ##contig=<ID=1>
@@ -95,6 +94,7 @@ def test_same_calls_and_alleles(files, tmp_path, name):
     assert sorted(files.iterdir()) == before
 
 
+@beside_dosages
 def test_same_p_values(files, tmp_path):
     trait = np.random.default_rng(5).normal(size=len(IDS))
     table = pd.DataFrame({"IID": IDS, "y": trait})
@@ -114,6 +114,7 @@ def test_same_p_values(files, tmp_path):
         assert_allclose(result, results[0], rtol=1e-9)
 
 
+@beside_dosages
 def test_multiallelic_dosages_give_the_p_values_of_calls(tmp_path):
     rng = np.random.default_rng(6)
     records = []
@@ -220,7 +221,7 @@ def test_vcf_dosages_and_probabilities(tmp_path):
         store = converted(write_vcf(tmp_path / "x.vcf", records), tmp_path)
     absent = [NAN] * 3
     assert_array_equal(
-        store["call_DS"], [[0.75, NAN, 2], absent, [1.5, 1, NAN], [0.5, 2, 0], absent]
+        store["call_DS"], [[0.75, NAN, 2], [1, 0, 0], [1.5, 1, NAN], [0.5, 2, 0], absent]
     )
     assert_array_equal(store["call_GP"][0], [[0.25, 0.75, 0], absent, [0, 0, 1]])
     assert_array_equal(store["call_GP"][2], [[0.25, 0, 0.75], [0, 1, 0], absent])

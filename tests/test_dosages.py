@@ -6,7 +6,15 @@ import pytest
 import gdcdist
 from gdcdist import InputError
 from tests import reference
-from tests.cohorts import assert_same, assert_scan_matches, cohort, messy_calls, save, scan
+from tests.cohorts import (
+    assert_same_as_calls,
+    assert_scan_matches,
+    beside_dosages,
+    cohort,
+    messy_calls,
+    save,
+    scan,
+)
 
 CALLS = ("variants", "samples")
 both_ways = pytest.mark.parametrize("missing", ["mean", "drop"])
@@ -30,6 +38,7 @@ def test_dosages_equal_the_reference(dtype, missing):
 
 
 @both_ways
+@beside_dosages
 def test_whole_dosages_equal_hard_calls(missing, tmp_path):
     ds = cohort(2, make=messy_calls)
     ds["t"] = ds.y.where(np.arange(70) % 9 > 0)
@@ -43,7 +52,7 @@ def test_whole_dosages_equal_hard_calls(missing, tmp_path):
     expected = scan(ds, **options)
     stored = gdcdist.load_dataset(save(ds, tmp_path / "s.vcz"))
     for source in (ds, ds.drop_vars("variant_allele"), stored):
-        assert_same(scan(source, dosage="call_DS", **options), expected)
+        assert_same_as_calls(scan(source, dosage="call_DS", **options), expected)
 
 
 @both_ways
@@ -72,6 +81,7 @@ def test_genotype_probabilities_equal_the_reference(n_alleles, missing):
             scan(ds.drop_vars("variant_allele"))
 
 
+@beside_dosages
 def test_haploid_and_all_zero_probabilities_equal_such_calls():
     ds = cohort(5)
     calls = ds.call_genotype.values
@@ -79,7 +89,7 @@ def test_haploid_and_all_zero_probabilities_equal_such_calls():
     probabilities[:, :20, :2], probabilities[:, :20, 2] = np.eye(2)[calls[:, :20, 0]], np.nan
     calls[:, :20, 1], calls[:, 30], probabilities[:, 30] = -2, -1, 0
     ds["call_genotype_probability"] = ((*CALLS, "genotypes"), probabilities)
-    assert_same(scan(ds, dosage="call_genotype_probability"), scan(ds))
+    assert_same_as_calls(scan(ds, dosage="call_genotype_probability"), scan(ds))
 
 
 def test_a_constant_dosage_is_monomorphic_among_a_traits_samples():
@@ -93,7 +103,7 @@ def test_a_constant_dosage_is_monomorphic_among_a_traits_samples():
 def test_rounding_beyond_the_range_is_clipped():
     ds = cohort(7)
     x = ds.call_genotype.sum("ploidy")
-    assert_same(scan(ds.assign(x=x + 0.002 * (x - 1)), dosage="x"), scan(ds))
+    assert_same_as_calls(scan(ds.assign(x=x + 0.002 * (x - 1)), dosage="x"), scan(ds))
 
 
 @pytest.mark.parametrize(

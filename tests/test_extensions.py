@@ -91,7 +91,7 @@ def with_predictions(ds, seed=0):
     rng = np.random.default_rng(seed)
     shape = (3, ds.sizes["samples"], ds.y.size // ds.sizes["samples"])
     return ds.drop_vars("contig_id").assign(
-        contig_id=("contigs", ["1", "2", "X"]),
+        contig_id=("contigs", ["1", "2", "3"]),
         variant_contig=("variants", np.arange(ds.sizes["variants"]) * 3 // ds.sizes["variants"]),
         loco=(("contigs", "samples", "outcomes"), 0.4 * rng.normal(size=shape)),
     )
@@ -124,8 +124,8 @@ def test_offsets_follow_their_names_and_are_checked():
     assert_same(scan(named, loco="loco"), scan(ds, loco="loco"))
     with pytest.raises(InputError, match="2 unnamed outcomes for 1 traits"):
         scan(ds.isel(z_columns=0), loco="loco")
-    with pytest.raises(InputError, match="no predictions for the contig 'X'"):
-        scan(ds.assign(loco=ds.loco.where(ds.contig_id != "X")), loco="loco")
+    with pytest.raises(InputError, match="no predictions for the contig '3'"):
+        scan(ds.assign(loco=ds.loco.where(ds.contig_id != "3")), loco="loco")
     with pytest.warns(GdcWarning, match="does not seem to be in standard deviations"):
         scan(ds.assign(loco=30 * ds.loco), loco="loco")
     shrunk = (ds.loco * 0 + 0.05 * ds.y.rename(z_columns="outcomes")).transpose(*ds.loco.dims)

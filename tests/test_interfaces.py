@@ -12,7 +12,7 @@ import gdcdist
 from gdcdist._genotypes.dataset import to_dataset
 from gdcdist._genotypes.formats import locate, open_format
 from gdcdist._genotypes.formats.genotype_file import CALLS, Decoder, file_contents
-from gdcdist._genotypes.formats.sites import Site, site_table
+from gdcdist._genotypes.formats.sites import Samples, Site, site_table
 from gdcdist._models.linear import LinearFit, LinearModel
 from gdcdist._models.model import Stage
 from gdcdist._models.scores import assemble
@@ -22,7 +22,7 @@ from gdcdist._scan.settings import SetSettings, VariantSettings
 from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._text import text_column
 from tests import reference
-from tests.cohorts import assert_same, cohort, messy_calls, save, scan, shorten
+from tests.cohorts import assert_same, beside_dosages, cohort, messy_calls, save, scan, shorten
 from tests.real_data import run_program
 from tests.test_convert_formats import write_vcf
 from tests.test_sets import scan_sets, windowed
@@ -40,7 +40,7 @@ def test_a_new_format_serves_every_kind_of_scan(tmp_path, monkeypatch):
     ds = cohort(1, 23, make=messy_calls)
     np.save(tmp_path / "x.npy", ds.call_genotype.values)
     sites = site_table(Site("1", 100 + 100 * i, f"rs{i}", list("ACGT")) for i in range(23))
-    samples = SampleIds(text_column(ds.sample_id.values))
+    samples = Samples(SampleIds(text_column(ds.sample_id.values)))
     contents = file_contents(NpyDecoder(tmp_path / "x.npy", 70), samples, sites, [CALLS])
     ours = to_dataset(contents).assign(ds[["y", "z"]])
     assert_same(scan(ours, condition="rs4"), scan(ds, condition="rs4"))
@@ -50,6 +50,7 @@ def test_a_new_format_serves_every_kind_of_scan(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", ["vcf", "bed", "pgen", "bgen"])
+@beside_dosages
 def test_a_file_as_a_source_equals_its_copy(suffix, tmp_path):
     ds = cohort(2, missing=0.05)
     texts = np.array(["0/0", "0/1", "1/1", "./.", "./."])[ds.call_genotype.values.sum(axis=2)]
@@ -71,7 +72,7 @@ class LookingFit(LinearFit):
 
     looks_again = True
 
-    def look_again(self, block, look):
+    def look_again(self, block, contigs, look):
         def moments(scores):
             looks = zip(*(list(look(scores.rows[::step], 2)) for step in (1, -1)), strict=True)
             return sum(

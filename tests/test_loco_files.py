@@ -1,11 +1,14 @@
 import gzip
+import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from gdcdist import GdcWarning, InputError, add_loco_predictions
+from gdcdist import GdcWarning, InputError, add_loco_predictions, gwas_gdc
+from tests.cohorts import dataset
 
 pytestmark = pytest.mark.filterwarnings("error::gdcdist.GdcWarning")
 
@@ -70,6 +73,44 @@ def test_families_settle_repeated_ids(predictions):
 
 def test_x_is_the_last_chromosome(predictions):
     assert_array_equal(predictions(cohort("a", ["X"]), loco(["a_a"], chromosomes=30)), [[30]])
+    mouse = cohort("a", [*map(str, range(1, 20)), "X"])
+    assert predictions(mouse, loco(["a_a"], chromosomes=20))[-1] == 20
+    assert predictions(cohort("a", ["X"]).assign_attrs(autosomes=19), loco(["a_a"], 0, 20)) == 20
+    coded = predictions(cohort("a", ["01", "23", "24", "25"]), loco(["a_a"]))
+    assert_array_equal(coded[:, 0], [1, 23, 23, 23])
+
+
+def test_the_last_row_of_a_file_cut_short_is_not_x(predictions):
+    with pytest.warns(GdcWarning, match="no predictions for the contigs 'X'"):
+        assert np.isnan(predictions(cohort("a", ["21", "X"]), loco(["a_a"], chromosomes=22))[1])
+
+
+def test_contigs_without_predictions_cost_no_memory(predictions):
+    ids = [f"s{index}" for index in range(2000)]
+    ds = cohort(ids, ["1", *(f"scaffold{index}" for index in range(3000))])
+    ds = ds.assign(
+        dataset(np.ones((1, 2000, 2), np.int8), y=np.arange(2000.0) % 50).drop_vars("contig_id")
+    )
+    text = loco([f"0_{name}" for name in ids])
+    gwas_gdc(ds, traits="y")  # So that imports do not count below.
+    tracemalloc.start()
+    with pytest.warns(GdcWarning, match="no predictions for the contigs 'scaffold0'"):
+        ds["loco"] = predictions(ds, text).drop_vars("outcomes")
+    with warnings.catch_warnings(action="ignore", category=GdcWarning):
+        gwas_gdc(ds, traits="y", loco="loco")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < ds.loco.nbytes / 4
+    assert_array_equal(ds.loco[[0, 9], 3], [1.3, np.nan])
+
+
+@pytest.mark.parametrize("value", [np.inf, -np.inf])
+def test_an_infinite_prediction_is_refused(value):
+    ds = dataset(np.ones((2, 9, 2), np.int8), y=np.arange(9.0)).drop_vars("contig_id")
+    ds["loco"] = (("contigs", "samples"), np.full((3, 9), [[0.1], [0.1], [np.nan]]))
+    ds.variant_contig[1], ds.loco[1, 4] = 1, value
+    with pytest.raises(InputError, match="prediction of 'y' is infinite"):
+        gwas_gdc(ds, traits="y", loco="loco")
 
 
 @pytest.mark.parametrize(

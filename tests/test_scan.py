@@ -229,6 +229,7 @@ def test_null_p_values_are_uniform(missing):
         assert_uniform(p)
 
 
+@pytest.mark.filterwarnings("ignore:The trait .y. holds only 0, 1 and 2")
 def test_a_strong_hit_keeps_a_finite_logarithm():
     ds = cohort(18, n_variants=1, n_samples=5000)
     x = ds.call_genotype.values[0].sum(axis=1)

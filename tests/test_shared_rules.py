@@ -58,7 +58,7 @@ def test_a_tile_that_is_kept_is_not_overwritten_by_the_next(packed, tmp_path):
         (np.array([b"\xff"]), ["\ufffd"]),
         (np.array(["007", "NA"], "T"), ["007", "NA"]),
         (np.array([7, -1]), ["7", "-1"]),
-        (np.array([2e15, 0.5, np.nan]), ["2000000000000000", "0.5", ""]),
+        (np.array([2e16, 0.5, np.nan]), ["20000000000000000", "0.5", ""]),
         (np.array(["a", 1.0, None, b"b"], object), ["a", "1", "", "b"]),
     ],
 )
@@ -73,6 +73,7 @@ def test_text_is_the_same_in_numpy_and_arrow(values, expected):
         ("0 22 23 24 25 26", "0 22 X Y XY MT"),
         ("23", "X"),
         ("23 26 X", "23 26 X"),  # sheep
+        ("23 26 MT", "23 26 MT"),
         ("23 24 29", "23 24 29"),  # cattle
     ],
 )
@@ -80,3 +81,9 @@ def test_standard_contig_names(names, standard):
     contigs = Contigs(names.split())
     assert contigs.standard_names == standard.split()
     assert [contigs.find(name) for name in standard.split()] == list(range(len(contigs.names)))
+
+
+def test_contigs_of_one_dataset_are_one_only_with_and_without_chr():
+    contigs = Contigs(["1", "01", "2a", "2A", "chr1"])
+    assert contigs.first_alike.tolist() == [0, 1, 2, 3, 0]
+    assert [contigs.find(name) for name in ("01", "chr2A", "001")] == [1, 3, 0]

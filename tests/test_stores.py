@@ -183,7 +183,7 @@ def test_several_stores_scan_as_one(tmp_path):
     parts = {
         "1": ds.isel(variants=slice(13), alleles=[0, 1]),
         "2": ds.isel(variants=slice(13, 22)),
-        "Y": ds.isel(variants=slice(22, 30), ploidy=[0]),
+        "7": ds.isel(variants=slice(22, 30), ploidy=[0]),
     }
     paths = [
         save(part.assign(contig_id=("contigs", [name])), tmp_path / name, 8, 64 - 8 * number)
@@ -191,21 +191,12 @@ def test_several_stores_scan_as_one(tmp_path):
     ]
     joined = gdcdist.load_dataset(paths)
     contigs = joined.contig_id.values[joined.variant_contig.values]
-    assert contigs.tolist() == ["1"] * 13 + ["2"] * 9 + ["Y"] * 8
+    assert contigs.tolist() == ["1"] * 13 + ["2"] * 9 + ["7"] * 8
     for name in ("call_genotype", "variant_allele", "variant_id"):
         np.testing.assert_array_equal(joined[name], ds[name])
     assert_same(scan(joined), scan(ds))
     chosen = gdcdist.select(joined, regions=["1:1200-", "chr2:1400"], remove=["s3", "s70"])
     assert_same(scan(chosen), scan(ds.isel(variants=[11, 12, 13]).drop_isel(samples=[3, 70])))
-
-
-def test_stores_with_other_samples_are_refused(tmp_path):
-    ds = cohort(11)
-    first = save(ds, tmp_path / "a")
-    with pytest.raises(InputError, match="their order differs"):
-        gdcdist.load_dataset([first, save(ds.isel(samples=slice(None, None, -1)), tmp_path / "b")])
-    with pytest.raises(InputError, match="only one has 's69'"):
-        gdcdist.load_dataset([first, save(ds.isel(samples=slice(69)), tmp_path / "c")])
 
 
 def test_a_selection_reads_only_its_own_chunks(tmp_path, genotype_reads, shuffled_reads):

@@ -5,6 +5,7 @@ Between the genotypes and the outputs, a block is one Python object for a run of
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 import dask.array as da
@@ -74,12 +75,20 @@ def map_stages(scores: da.Array, stages: Mapping[str, Stage]) -> dict[str, da.Ar
 
 
 def extract(
-    stage: da.Array, name: str, dtype: Any, chunks: tuple[int, ...], shape: tuple[int, ...]
+    stage: da.Array,
+    name: str,
+    dtype: Any,
+    chunks: tuple[int, ...],
+    shape: tuple[int, ...],
+    ragged: bool,
 ) -> da.Array:
-    """Make an array of one of a stage's results. ``shape`` is that of a row."""
+    """Make an array of one of a stage's results. ``shape`` is that of a row.
+
+    If ``ragged``, blocks differ in the length of the last axis, which is cut or padded with zeros.
+    """
     axes = "vabc"[: len(shape) + 1]
     array: da.Array = da.blockwise(
-        _Extract(name, np.dtype(dtype), shape),
+        _Extract(name, np.dtype(dtype), shape, ragged),
         axes,
         stage,
         "v",
@@ -100,16 +109,20 @@ class _Limited:
             return self.function(*blocks)
 
 
+@dataclass(frozen=True)
 class _Extract:
-    def __init__(self, name: str, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
-        self.name, self.dtype, self.shape = name, dtype, shape
+    name: str
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    ragged: bool
 
     def __call__(self, arrays: Arrays) -> Array:
         values = arrays[self.name]
-        if values[0].size != np.prod(self.shape):
-            # The last axis is as long as this block needs; the rest is zero.
-            padding = [(0, 0)] * (values.ndim - 1) + [(0, self.shape[-1])]
-            values = np.pad(values, padding)[..., : self.shape[-1]]
+        if self.ragged:
+            padding = [(0, 0)] * (values.ndim - 1) + [
+                (0, max(self.shape[-1] - values.shape[-1], 0))
+            ]
+            values = np.pad(values[..., : self.shape[-1]], padding)
         return values.reshape(len(values), *self.shape).astype(self.dtype, copy=False)
 
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,13 @@ import xarray as xr
 
 from gdcdist._choices import ABSENT_CHUNKS, check_choice
 from gdcdist._digest import digest
-from gdcdist._errors import InputError, preview
+from gdcdist._errors import InputError
+from gdcdist._genotypes.completion import completed
 from gdcdist._genotypes.source import Contents, Source, is_genotypes, read_whole
 from gdcdist._genotypes.view import View
 from gdcdist._genotypes.zarr_source import open_zarr
 from gdcdist._storage.location import Location, PathLike, StorageOptions
-from gdcdist._text import as_text
-from gdcdist._typing import Array
+from gdcdist._tables.contigs import check_autosomes
 
 # Small, and needed by every join and plot.
 _READ_AT_ONCE = ("sample_id", "contig_id")
@@ -27,6 +26,7 @@ def load_dataset(
     *,
     storage_options: StorageOptions = None,
     absent_chunks: str = "warn",
+    autosomes: int | None = None,
 ) -> xr.Dataset:
     """Open a Zarr store of genotypes, or several as one, without reading the genotypes.
 
@@ -34,14 +34,17 @@ def load_dataset(
     ----------
     store
         Path or fsspec URL of a store written by `convert`, bio2zarr or ``sgkit.save_dataset``.
-        A list of stores with the same samples, such as one per chromosome, is joined along
-        ``variants``.
+        A list of stores, such as one per chromosome, is joined along ``variants``, on the samples
+        that all of them have.
     storage_options
         Passed to fsspec, for instance credentials or an endpoint.
     absent_chunks
         Zarr writers may leave out a chunk that is all zero, and a lost chunk looks the same.
         Reading an absent chunk of genotypes gives a warning that names it (``"warn"``), stops
         the scan (``"error"``) or passes silently (``"ignore"``).
+    autosomes
+        How many autosomes the species has, if contigs have PLINK's numbers and it is not human.
+        The next four numbers are X, Y, XY and MT. It is kept as ``attrs["autosomes"]``.
 
     Returns
     -------
@@ -65,8 +68,9 @@ def load_dataset(
     def policy(name: str) -> str:
         return absent_chunks if is_genotypes(name) else "ignore"
 
-    stores = [open_zarr(Location(url, storage_options), policy) for url in urls]
-    return to_dataset(stores[0]) if len(stores) == 1 else _join(stores)
+    stores = [completed(open_zarr(Location(url, storage_options), policy)) for url in urls]
+    ds = to_dataset(stores[0]) if len(stores) == 1 else _join(stores)
+    return ds if autosomes is None else ds.assign_attrs(autosomes=check_autosomes(autosomes))
 
 
 def to_dataset(contents: Contents) -> xr.Dataset:
@@ -78,31 +82,8 @@ def _variable(first: Source, *others: Source) -> xr.Variable:
     if not others and (first.name in _READ_AT_ONCE or first.dims in ((), (first.name,))):
         return xr.Variable(first.dims, read_whole(first), first.attrs)
     view = View.whole([first, *others], digest(*(s.identity for s in (first, *others))))
-    return xr.Variable(first.dims, view.to_dask(), first.attrs)
-
-
-def _names(contents: Contents, name: str) -> list[str]:
-    if name not in contents.sources:
-        raise InputError(
-            f"{contents.location.name} has no {name}, so it cannot be joined to others."
-        )
-    return list(as_text(read_whole(contents.sources[name])))
-
-
-@dataclass(frozen=True, eq=False)
-class _Renumbered(Source):
-    """The contigs of a store's variants, as the joined dataset numbers them."""
-
-    source: Source
-    numbers: Array
-
-    @classmethod
-    def of(cls, source: Source, numbers: Array) -> Source:
-        own = {"dtype": numbers.dtype, "identity": digest(source.identity, numbers)}
-        return cls(**source.description() | own, source=source, numbers=numbers)
-
-    def read(self, indices: Sequence[Array]) -> Array:
-        return np.asarray(self.numbers[self.source.read(indices)])
+    attrs = {key: first.attrs[key] for key in first.attrs if all(key in s.attrs for s in others)}
+    return xr.Variable(first.dims, view.to_dask(), attrs)
 
 
 def _decode(variables: Mapping[str, xr.Variable], attrs: Mapping[str, Any]) -> xr.Dataset:
@@ -114,40 +95,10 @@ def _decode(variables: Mapping[str, xr.Variable], attrs: Mapping[str, Any]) -> x
 
 
 def _join(stores: Sequence[Contents]) -> xr.Dataset:
-    first = stores[0]
-    for store in stores[1:]:
-        _check_same_samples(first, store)
-    paths = [store.location.path for store in stores]
-    if len(set(paths)) < len(paths):
-        raise InputError("The same store is listed twice.")
-    contigs = [_names(store, "contig_id") for store in stores]
-    numbers = {name: i for i, name in enumerate(dict.fromkeys(sum(contigs, [])))}  # noqa: RUF017
-    variables = {"contig_id": xr.Variable("contigs", np.array(list(numbers), object))}
-    for name, source in first.sources.items():
-        dims = source.dims
-        if dims[:1] == ("samples",) and "contigs" not in dims:
-            variables[name] = _variable(source)
-        sources = [store.sources[name] for store in stores if name in store.sources]
-        is_everywhere = [other.dims for other in sources] == [dims] * len(stores)
-        # The filters of different stores need not correspond.
-        if dims[:1] != ("variants",) or "filters" in dims or not is_everywhere:
-            continue
-        if name == "variant_contig":
-            renumbered = [np.array([numbers[c] for c in own], np.int32) for own in contigs]
-            sources = list(map(_Renumbered.of, sources, renumbered))
-        variables[name] = _variable(*sources)
-    return _decode(
-        variables, {key: value for key, value in first.attrs.items() if key != "contigs"}
-    )
+    from gdcdist._genotypes.joining import join
 
-
-def _check_same_samples(first: Contents, other: Contents) -> None:
-    ours, theirs = (_names(store, "sample_id") for store in (first, other))
-    if ours == theirs:
-        return
-    differing = sorted(set(ours) ^ set(theirs))
-    cause = f"only one has {preview(differing)}" if differing else "their order differs"
-    raise InputError(
-        f"{first.location.name} and {other.location.name} do not hold the same samples: {cause}. "
-        "Scan them one by one, or convert them again from the same list of samples."
-    )
+    parts, labels = join(stores)
+    variables = {name: _variable(*sources) for name, sources in parts.items()}
+    for name, values in labels.items():
+        variables[name] = xr.Variable(f"{name.removesuffix('_id')}s", values)
+    return _decode(variables, {k: v for k, v in stores[0].attrs.items() if k != "contigs"})

@@ -36,6 +36,11 @@ class Sites:
         """Each site's contig; 0 unless the null fit depends on it."""
         return self.columns.get("variant_contig", np.zeros(len(self), int))
 
+    @property
+    def failed(self) -> Array:
+        """Which sites are to be left untested for their FILTER."""
+        return self.columns.get("failed", np.zeros(len(self), bool))
+
     def n_alleles(self, most: int) -> Array:
         if "variant_allele" not in self.columns:
             return np.full(len(self), most)
@@ -55,10 +60,14 @@ class Sites:
 class HardCalls:
     # How many alleles the dataset has room for, if it says.
     max_alleles: int | None
+    # What imputation quality is measured on.
+    measure = None
 
     def sums(self, chunk: Array | Calls, panels: Sequence[PanelChunk], sites: Sites) -> BlockSums:
         calls = PlainCalls.of(chunk) if isinstance(chunk, np.ndarray) else chunk
-        return call_sums(calls, panels, self.max_alleles or np.iinfo(np.int8).max + 1)
+        return call_sums(
+            calls, panels, sites.n_alleles(self.max_alleles or np.iinfo(np.int8).max + 1)
+        )
 
     def n_alleles(self, sites: Sites) -> Array:
         return sites.n_alleles(self.max_alleles or 2)
@@ -77,6 +86,10 @@ class Dosages:
     name: str
     last_axis: LastAxis
     max_alleles: int
+
+    @property
+    def measure(self) -> str:
+        return "probabilities" if self.last_axis is LastAxis.GENOTYPES else "dosages"
 
     def sums(self, chunk: Array | Calls, panels: Sequence[PanelChunk], sites: Sites) -> BlockSums:
         assert isinstance(chunk, np.ndarray)

@@ -23,7 +23,7 @@ class Tile(NamedTuple):
     values: Array | Calls
     # Which of those asked for these are.
     rows: slice
-    samples: slice
+    samples: slice | Array
     # Where the samples are in ``values``.
     columns: Array
 

@@ -9,14 +9,23 @@ import numpy as np
 import xarray as xr
 from dask.base import compute
 
-from gdcdist._errors import InputError, suggest
+from gdcdist._errors import InputError, suggest, warn
+from gdcdist._genotypes.completion import (
+    COMPLETED,
+    double_haploid,
+    haploid_scale,
+    missing_as_nan,
+    sum_haplotypes,
+    telling_part,
+)
 from gdcdist._genotypes.encodings import Dosages, Encoding, HardCalls, Sites
-from gdcdist._genotypes.source import CHUNKS
-from gdcdist._genotypes.view import view_of
+from gdcdist._genotypes.source import CHUNKS, as_slice
+from gdcdist._genotypes.view import load_values, view_of
 from gdcdist._sums.dosages import LastAxis
+from gdcdist._text import as_text
 from gdcdist._typing import Array, Floats
 
-DOSAGE_VARIABLES = ("call_dosage", "call_DS", "call_genotype_probability", "call_GP")
+DOSAGE_VARIABLES = ("call_dosage", "call_DS", "call_genotype_probability", "call_GP", "call_HDS")
 _PROBABILITIES = re.compile(r"(^|_)(GP|genotypes|probabilit(y|ies))($|_)")
 
 
@@ -41,6 +50,15 @@ class Genotypes:
 
         columns = {name: pick(array) for name, array in self.columns.items()}
         return replace(self, data=pick(self.data), index=index, columns=columns)
+
+    def without_failed(self, ds: xr.Dataset) -> "Genotypes":
+        """Mark the variants that have any filter but PASS."""
+        if "variant_filter" not in ds or "filter_id" not in ds:
+            warn("pass_only (--pass-only) has no effect: the dataset has no variant_filter.")
+            return self
+        flags = self.with_columns(ds, "variant_filter").columns["variant_filter"]
+        failed = (flags & ~np.isin(as_text(ds["filter_id"].values), ("PASS", "."))).any(axis=1)
+        return replace(self, columns=self.columns | {"failed": failed})
 
     def with_columns(self, ds: xr.Dataset, *names: str) -> "Genotypes":
         chunks = {"variants": self.data.chunks[0]}
@@ -70,17 +88,19 @@ def find_genotypes(ds: xr.Dataset, dosage: Hashable | None, call_genotype: Hasha
     if dosage is None:
         variable, encoding = _as_calls(variable), HardCalls(ds.sizes.get("alleles"))
     else:
+        variable = _from_zero_to_two(ds, variable)
         encoding = _dosage_encoding(variable)
     genotypes = Genotypes(str(name), _chunked(variable), encoding, None, {})
+    if (encoding.max_alleles or 2) > 2:
+        genotypes = genotypes.with_columns(ds, "variant_allele")
     if isinstance(encoding, Dosages):
         genotypes = genotypes.with_columns(ds, "variant_id", "variant_position")
-        if encoding.max_alleles > 2:
-            if encoding.last_axis is LastAxis.GENOTYPES and "variant_allele" not in ds:
-                raise InputError(
-                    f"{name} has room for several ALT alleles, so it needs variant_allele: three "
-                    "probabilities could be a diploid's of two alleles or a haploid's of three."
-                )
-            genotypes = genotypes.with_columns(ds, "variant_allele")
+        is_wide = encoding.max_alleles > 2 and encoding.last_axis is LastAxis.GENOTYPES
+        if is_wide and "variant_allele" not in ds:
+            raise InputError(
+                f"{name} has room for several ALT alleles, so it needs variant_allele: three "
+                "probabilities could be a diploid's of two alleles or a haploid's of three."
+            )
     return genotypes
 
 
@@ -124,6 +144,35 @@ def _as_calls(variable: xr.DataArray) -> xr.DataArray:
             "stand for a reference allele: open the store with gdcdist.load_dataset."
         )
     return variable.fillna(fill_value).astype(np.int16)
+
+
+def _from_zero_to_two(ds: xr.Dataset, variable: xr.DataArray) -> xr.DataArray:
+    """Scale a VCF's DS or HDS that `load_dataset` has not seen to.
+
+    Gaps are left alone here, since the user may have made them.
+    """
+    if variable.name not in ("call_DS", "call_HDS") or COMPLETED in variable.attrs:
+        return variable
+    data, dims = _chunked(variable), variable.dims
+    if data.dtype.kind == "i":
+        data = da.map_blocks(missing_as_nan, data, dtype=np.result_type(data.dtype, np.float32))
+    if variable.name == "call_HDS":
+        data, dims = sum_haplotypes(da.atleast_3d(data)), dims[:2]
+    elif "call_genotype" in ds and ds["call_genotype"].dims[:2] == dims[:2]:
+        calls = _chunked(ds["call_genotype"])
+        contigs, names = np.zeros(len(data), int), np.array([""])
+        if "contig_id" in ds and "variant_contig" in ds:
+            contigs, names = load_values(ds["variant_contig"].data), ds["contig_id"].values
+        rows, samples = telling_part(contigs, names)
+        if (
+            haploid_scale(*compute(data[as_slice(rows), samples], calls[as_slice(rows), samples]))
+            == 1
+        ):
+            axes = "vsk"[: data.ndim]
+            data = da.blockwise(
+                double_haploid, axes, data, axes, calls, "vsp", concatenate=True, dtype=data.dtype
+            )
+    return xr.DataArray(data, dims=dims, name=variable.name)
 
 
 def _dosage_encoding(variable: xr.DataArray) -> Dosages:

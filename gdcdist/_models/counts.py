@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gdcdist._models.quality import hwe_p_value, info
 from gdcdist._models.scores import Scores, assemble, pool_alt_alleles
 from gdcdist._status import Status
 from gdcdist._typing import Array, Arrays
@@ -15,17 +16,24 @@ class Filters:
     min_allele_count: float = 0
     min_allele_frequency: float = 0
     min_call_rate: float = 0
+    min_hwe_p: float = 0
+    min_info: float = 0
 
-    def apply(self, scores: Scores, invalid: Array) -> Scores:
-        """Give a status to the sites that are invalid or fall below a threshold."""
+    def apply(self, scores: Scores, invalid: Array, failed: Array, measure: str | None) -> Scores:
+        """Give a status to sites that are invalid, failed their FILTER or miss a threshold."""
         counts, n_alleles = scores.totals[:, ::2], 2 * scores.n_called
         major = counts.max(axis=1)
         minor = np.minimum(major, n_alleles - major) if counts.shape[1] == 1 else n_alleles - major
         least = np.maximum(self.min_allele_count, self.min_allele_frequency * n_alleles)
         reason = np.zeros(len(minor), np.int8)
+        if self.min_hwe_p:
+            reason[hwe_p_value(scores) < self.min_hwe_p] = Status.HARDY_WEINBERG
+        if self.min_info:
+            reason[info(scores, measure) < self.min_info] = Status.LOW_INFO
         # The slack keeps a frequency that is exactly at its threshold.
         reason[np.maximum(minor, 0) < least * (1 - 1e-12)] = Status.RARE_ALLELE
         reason[scores.call_rate < self.min_call_rate] = Status.LOW_CALL_RATE
+        reason[failed[scores.rows]] = Status.FAILED_FILTER
         status = np.where(scores.status, scores.status, reason[:, None])
         status[invalid[scores.rows]] = Status.INVALID_CALLS
         return replace(scores, status=status)

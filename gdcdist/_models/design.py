@@ -1,12 +1,25 @@
 """The sample side of a scan, before any model is fitted to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gdcdist._digest import digest
+from gdcdist._errors import InputError
+from gdcdist._status import Status
 from gdcdist._typing import Array, Floats
+
+
+class UntestableTraitError(InputError):
+    """A model cannot be fitted to these traits of the design."""
+
+    def __init__(
+        self, message: str, traits: Any = (), status: Status = Status.TOO_FEW_SAMPLES
+    ) -> None:
+        super().__init__(message)
+        self.traits, self.status = traits, status
 
 
 @dataclass(frozen=True)
@@ -19,8 +32,20 @@ class Design:
     covariate_names: Sequence[str]
     # Features of the variants to condition on. Missing ones take the mean of each trait's samples.
     conditions: Floats | None = None
-    # On (contigs, samples, traits), in standard deviations of the trait's residual.
+    # On (predicted contigs, samples, traits), in standard deviations of the trait's residual.
     predictions: Floats | None = None
+    # The ascending numbers of those contigs.
+    predicted_contigs: Array | None = None
+
+    def of_traits(self, traits: Array) -> "Design":
+        if len(traits) == len(self.trait_names):
+            return self
+        return replace(
+            self,
+            traits=self.traits[:, traits],
+            trait_names=[self.trait_names[trait] for trait in traits],
+            predictions=None if self.predictions is None else self.predictions[..., traits],
+        )
 
     def digest(self) -> str:
         # Transposed, because traits and covariates lie in memory one after another.
@@ -32,7 +57,5 @@ def usable_samples(design: Design) -> Array:
     """Return, on (samples, traits), which samples each trait's tests use."""
     usable = ~np.isnan(design.traits) & ~np.isnan(design.covariates).any(axis=1, keepdims=True)
     if design.predictions is not None:
-        # A contig without any prediction is refused earlier, if it has variants.
-        absent = np.isnan(design.predictions)
-        usable &= ~(absent & ~absent.all(axis=1, keepdims=True)).any(axis=0)
+        usable &= ~np.isnan(design.predictions).any(axis=0)
     return np.asarray(usable)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from gdcdist._models.design import Design
 from gdcdist._models.scores import Scores
@@ -45,9 +45,13 @@ class VariantSet(NamedTuple):
 class Fit(ABC):
     """A model without genotypes, fitted to every trait. Each worker gets it once."""
 
-    # Whether `look_again` is called. Genotypes that are not read from a source must then stay in
-    # memory until their block is finished.
-    looks_again: ClassVar[bool] = False
+    @property
+    def looks_again(self) -> bool:
+        """Whether `look_again` is called.
+
+        Genotypes that are not read from a source then stay in memory until their block is finished.
+        """
+        return False
 
     @property
     @abstractmethod
@@ -60,14 +64,14 @@ class Fit(ABC):
         """For each covariate that was left out, the traits for which it was."""
 
     @abstractmethod
-    def columns(self, samples: slice, contigs: Iterable[int]) -> list[PanelChunk]:
-        """Return what to sum genotypes against, for a range of samples and ascending contigs."""
+    def columns(self, samples: slice | Array, contigs: Iterable[int]) -> list[PanelChunk]:
+        """Return what to sum genotypes against, for some samples and ascending contigs."""
 
     @abstractmethod
     def scores(self, sums: Sums, contigs: Array) -> Iterable[Scores]:
         """Turn sums over all samples into scores. ``contigs`` has one for each row of the block."""
 
-    def look_again(self, block: list[Scores], look: Look) -> list[Scores]:
+    def look_again(self, block: list[Scores], contigs: Array, look: Look) -> list[Scores]:
         """Refine the scores of some sites from their genotypes, inside the block's task."""
         return block
 
@@ -76,8 +80,12 @@ class Fit(ABC):
         """Return the way from scores to p-values and effects. Outputs name their stage."""
 
     @abstractmethod
+    def check_sets(self, contigs_of_sets: Iterable[Array]) -> None:
+        """Refuse a set whose variants this fit does not treat alike."""
+
+    @abstractmethod
     def set_tests(self, variant_set: VariantSet, sums: Sums, bs: Sequence[float]) -> Arrays:
-        """Return a set's statistic, status, p_value and neg_log10_p, on (traits, b)."""
+        """Return a set's statistic, status, p_value and neg_log10_p on (traits, b), and its n."""
 
 
 class Model(ABC):

@@ -25,6 +25,18 @@ class Scores:
     score: Floats  # (sites, traits, features): U'r, with r of length one
     length: Floats  # (sites, traits): the length of r in the trait's units
     status: Array  # (sites, traits)
+    # On (sites, 3): n_called and the first two totals among the diploid samples. None if all are
+    # diploid, and NaN if that is not known.
+    diploid: Floats | None = None
+
+    @classmethod
+    def untested(cls, rows: Array, traits: Array, n_features: int, status: Array) -> "Scores":
+        """For traits that have no fit, and so no samples."""
+        shape = (len(rows), len(traits))
+        counts, features = np.zeros(len(rows), int), np.zeros((len(rows), n_features))
+        gram, score = np.zeros((*features.shape, n_features)), np.zeros((*shape, n_features))
+        by_site = counts, counts, counts * 1.0, counts * 1.0, features, features, gram
+        return cls(rows, traits, *by_site, score, np.ones(shape), np.tile(status, (len(rows), 1)))
 
 
 def site_weights(bs: Sequence[float], n_features: int) -> Floats:

@@ -24,14 +24,14 @@ from gdcdist._results.layout import (
 from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.tables import BATCH_ROWS, open_tsv, staged_file, table_suffix
 from gdcdist._storage.location import Location, PathLike, StorageOptions
-from gdcdist._tables.contigs import HUMAN_AUTOSOMES, PSEUDOAUTOSOMAL, Contigs
+from gdcdist._tables.contigs import PSEUDOAUTOSOMAL, Contigs
 
 _OUTPUTS = ["beta", "standard_error", "alt_frequency", "p_value", "neg_log10_p", "n"]
 _HEADER = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta"),
     *("standard_error", "effect_allele_frequency", "p_value", "rsid", "n"),
 ]
-_CHROMOSOMES = {str(number): number for number in range(1, HUMAN_AUTOSOMES + 1)}
+_CHROMOSOMES = {str(number): number for number in range(1, 25)}
 _CHROMOSOMES |= dict.fromkeys(("X", *PSEUDOAUTOSOMAL), 23) | {"Y": 24, "MT": 25}
 _UNTESTED = "not tested"
 

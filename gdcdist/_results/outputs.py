@@ -88,5 +88,9 @@ _ALL = (
         "model_beta", "classical", "difference between the homozygotes under the model", _MODELS
     ),
     Output("model_standard_error", "classical", "standard error of that difference", _MODELS),
+    Output(
+        "hwe_p_value", "hardy_weinberg", "mid-p of the exact test of Hardy-Weinberg equilibrium"
+    ),
+    Output("info", "imputation", "imputation quality; NaN for hard calls"),
 )
 OUTPUTS = {output.name: output for output in _ALL}

@@ -1,19 +1,25 @@
 """The scan of single variants."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import xarray as xr
 
 from gdcdist._engine.graph import map_stages, reduce_over_samples
+from gdcdist._errors import warn
 from gdcdist._genotypes.encodings import HardCalls
 from gdcdist._models.counts import counts
 from gdcdist._models.model import Stage
+from gdcdist._models.quality import hardy_weinberg, imputation
 from gdcdist._results.layout import PREFIXES
 from gdcdist._results.outputs import OUTPUTS
 from gdcdist._scan.results import lazy_results, merge_with_input
 from gdcdist._scan.settings import VariantSettings
 from gdcdist._scan.setup import set_up
 from gdcdist._scan.variant_job import VariantJob
+
+# Those of four alleles. One site with thirty must not give every variant 59 columns.
+_MOST_EIGENVALUES = 7
 
 
 def gwas_gdc(
@@ -31,9 +37,13 @@ def gwas_gdc(
     condition: str | Sequence[str] = (),
     loco: Hashable | None = None,
     inverse_normal: bool = False,
+    sex: Hashable | None = None,
     min_allele_count: float = 0,
     min_allele_frequency: float = 0,
     min_call_rate: float = 0,
+    min_hwe_p: float = 0,
+    min_info: float = 0,
+    pass_only: bool = False,
     digits: int = 20,
     screen_above: float = 1e-3,
     screen_below: float = 1e-32,
@@ -82,9 +92,15 @@ def gwas_gdc(
         standard deviations of the residualised trait, such as ``"regenie_loco_prediction"``.
     inverse_normal
         Replace each trait by the normal scores of its ranks.
-    min_allele_count, min_allele_frequency, min_call_rate
+    sex
+        Name of a variable with each sample's sex: 1 or "male", and 2, 0 or "female". Tests on X
+        are adjusted for it, and those on Y use the males. By default it is a variable called sex,
+        or the sex that the genotype file gave.
+    min_allele_count, min_allele_frequency, min_call_rate, min_hwe_p, min_info
         Variants below these, among a trait's samples, get a status and no p-value. The first
-        two apply to the minor allele.
+        two apply to the minor allele, and the last two to the outputs ``hwe_p_value`` and ``info``.
+    pass_only
+        Leave variants untested that have a FILTER other than PASS.
     digits, screen_above, screen_below
         Options of `method`; see `pvalues.neg_log10_p`.
     add_intercept
@@ -120,12 +136,19 @@ def gwas_gdc(
     encoding = setup.genotypes.encoding
     job = VariantJob(encoding, setup.fit, settings.filters)
     scores = reduce_over_samples(setup.genotypes, job, setup.token)
-    stages = map_stages(scores, {"counts": Stage(counts)} | setup.fit.stages(settings.tests))
+    if settings.min_info and encoding.measure is None:
+        warn("min_info (--min-info) has no effect on hard calls. Give dosage= (--dosage).")
+    described = {
+        "counts": Stage(counts),
+        "hardy_weinberg": Stage(hardy_weinberg),
+        "imputation": Stage(partial(imputation, measure=encoding.measure)),
+    }
+    stages = map_stages(scores, described | setup.fit.stages(settings.tests))
     n_alleles = encoding.max_alleles or 2
     axes = {
         "traits": setup.trait_names,
         "b": settings.b,
-        "eigenvalues": range(2 * n_alleles - 1 if n_alleles > 2 else 2),
+        "eigenvalues": range(min(2 * n_alleles - 1, _MOST_EIGENVALUES) if n_alleles > 2 else 2),
         "models": settings.models,
     }
     results = lazy_results(

@@ -35,7 +35,14 @@ def lazy_results(
             dims.remove("b")
             attrs["b"] = axes["b"]
         dtype = count_type if output.dtype == COUNT else output.dtype
-        data = extract(stage, output.name, dtype, chunks, tuple(len(axes[dim]) for dim in dims))
+        data = extract(
+            stage,
+            output.name,
+            dtype,
+            chunks,
+            tuple(len(axes[dim]) for dim in dims),
+            "eigenvalues" in dims,
+        )
         variables[PREFIXES[rows] + output.name] = xr.Variable((rows, *dims), data, attrs)
     used = {dim for variable in variables.values() for dim in variable.dims}
     coords = {

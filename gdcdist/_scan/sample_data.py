@@ -123,28 +123,29 @@ def inverse_normal_transform(design: Design) -> Design:
     return replace(design, traits=ndtri((ranks - 3 / 8) / (usable.sum(axis=0) + 1 / 4)))
 
 
-def read_predictions(ds: xr.Dataset, name: Hashable, design: Design) -> Floats:
-    """Return leave-one-chromosome-out predictions on (contigs, samples, traits)."""
+def with_predictions(ds: xr.Dataset, name: Hashable, design: Design) -> Design:
+    """Add the leave-one-chromosome-out predictions of the contigs that have variants."""
     if name not in ds:
         known = [other for other in ds if {"contigs", "samples"} <= set(ds[other].dims)]
         raise InputError(f"The dataset has no predictions {name!r}. {suggest(name, known)}")
     variable = ds[name]
     if not {"contigs", "samples"} <= set(variable.dims) or variable.ndim > 3:
         raise InputError(f"{name} must be on (contigs, samples, outcomes), not {variable.dims}.")
-    variable = variable.transpose("contigs", "samples", ...)
+    contigs = np.unique(read_variable(ds, "variant_contig"))
+    variable = variable.transpose("contigs", "samples", ...).isel(contigs=contigs)
     predictions = np.asarray(variable, float).reshape(*variable.shape[:2], -1)
     predictions = predictions[..., _outcome_of_trait(variable, list(design.trait_names))]
-    check_finite(predictions.transpose(1, 0, 2).max(axis=1), design.trait_names, "prediction of")
-    contigs = np.unique(read_variable(ds, "variant_contig"))
-    lacking = contigs[np.isnan(predictions).all(axis=1).any(axis=1)[contigs]]
+    for own in predictions:
+        check_finite(own, design.trait_names, "prediction of")
+    lacking = contigs[np.isnan(predictions).all(axis=1).any(axis=1)]
     if len(lacking):
         names = as_text(ds["contig_id"].values)[lacking] if "contig_id" in ds else lacking
         raise InputError(
             f"{name} has no predictions for the contig {preview(names)}. Scan the others with "
             "select(regions=...) (--region)."
         )
-    _warn_of_wrong_scale(name, design, predictions[contigs[0]])
-    return predictions
+    _warn_of_wrong_scale(name, design, predictions[0])
+    return replace(design, predictions=predictions, predicted_contigs=contigs)
 
 
 def _outcome_of_trait(variable: xr.DataArray, traits: list[str]) -> list[int]:

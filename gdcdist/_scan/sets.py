@@ -16,7 +16,7 @@ from gdcdist._results.outputs import OUTPUTS
 from gdcdist._scan.genes import gene_sets
 from gdcdist._scan.results import lazy_results, merge_with_input
 from gdcdist._scan.set_job import SetJob, make_batches
-from gdcdist._scan.settings import SetSettings
+from gdcdist._scan.settings import SetSettings, as_tuple
 from gdcdist._scan.setup import set_up
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._typing import Array, Floats
@@ -29,13 +29,15 @@ def gwas_gdc_sets(
     covariates: Hashable | Sequence[Hashable] = (),
     b: float | Sequence[float] = 3.0,
     weights: Hashable | None = None,
-    genes: PathLike | None = None,
+    genes: PathLike | Sequence[PathLike] | None = None,
     max_variants: int = 500,
     dosage: Hashable | None = None,
     call_genotype: Hashable = "call_genotype",
     condition: str | Sequence[str] = (),
     loco: Hashable | None = None,
     inverse_normal: bool = False,
+    sex: Hashable | None = None,
+    pass_only: bool = False,
     storage_options: StorageOptions = None,
     merge: bool = True,
 ) -> xr.Dataset:
@@ -55,11 +57,14 @@ def gwas_gdc_sets(
         ``"beta"`` for the Beta(1, 25) density of the minor allele frequency among the trait's
         samples; or None for equal weights.
     genes
-        Path or URL of a BED file. Each interval is a set, and keeps its name as ``window_name``.
+        Path or URL of a BED file, or a list of them. Each interval is a set, and keeps its name
+        as ``window_name``.
     max_variants
         Larger sets get a status and no p-value. Time and memory grow with the square of the size.
-    dosage, call_genotype, condition, loco, inverse_normal, merge
+    dosage, call_genotype, condition, loco, inverse_normal, sex, merge
         As in `gwas_gdc`.
+    pass_only
+        Leave variants out of the sets that have a FILTER other than PASS.
     storage_options
         Passed to fsspec for `genes`.
 
@@ -86,18 +91,21 @@ def gwas_gdc_sets(
     if genes is None:
         sets = _windows(ds)
     else:
-        sets, described = gene_sets(ds, Location(genes, storage_options))
+        files = [gene_sets(ds, Location(path, storage_options)) for path in as_tuple(genes)]
+        sets = [own for found, _ in files for own in found]
+        described = {name: np.concatenate([own[name] for _, own in files]) for name in files[0][1]}
         ds = ds.drop_dims("windows", errors="ignore")
-    if loco is not None:
-        _check_one_contig_each(ds, sets)
+    if "failed" in setup.genotypes.columns:
+        failed = np.asarray(setup.genotypes.columns["failed"])
+        sets = [np.asarray(own, int)[~failed[own]] for own in sets]
+    if "variant_contig" in setup.genotypes.columns:
+        contig = read_variable(ds, "variant_contig")
+        setup.fit.check_sets(np.unique(contig[own]) for own in sets)
 
     batches = make_batches(sets, settings.max_variants)
     sizes = tuple(len(batch.variants) for batch in batches)
     index = np.concatenate([batch.variants for batch in batches])
-    genotypes = setup.genotypes
-    if (genotypes.encoding.max_alleles or 2) > 2:
-        genotypes = genotypes.with_columns(ds, "variant_allele")
-    genotypes = genotypes.take(index, sizes)
+    genotypes = setup.genotypes.take(index, sizes)
     columns = {"batch": np.repeat(np.arange(len(batches)), sizes)}
     if (given := _weights(ds, weights)) is not None:
         columns["weight"] = given[index]
@@ -135,13 +143,6 @@ def _windows(ds: xr.Dataset) -> list[range]:
             f"the {ds.sizes['variants']:,} variants. Make windows after selecting variants."
         )
     return list(map(range, starts.tolist(), stops.tolist()))
-
-
-def _check_one_contig_each(ds: xr.Dataset, sets: Sequence[Array | range]) -> None:
-    contig = read_variable(ds, "variant_contig")
-    for window, members in enumerate(sets):
-        if len(members) and np.ptp(contig[members]) > 0:
-            raise InputError(f"Window {window} spans contigs, so no one prediction leaves it out.")
 
 
 def _weights(ds: xr.Dataset, name: Hashable | None) -> Floats | None:

@@ -20,6 +20,14 @@ from gdcdist._typing import Floats
 # Every other argument of a scan must be a field. These bring data, or change no number.
 _NOT_SETTINGS = ("ds", "genes", "storage_options", "merge")
 _NAMED_MODELS = {"additive": 0.5, "recessive": 0.0, "dominant": 1.0, "genotypic": None}
+# The filters, and their largest values.
+_MOST = {
+    "min_allele_count": np.inf,
+    "min_allele_frequency": 0.5,
+    "min_call_rate": 1,
+    "min_hwe_p": 1,
+    "min_info": 1,
+}
 _OPTIONS_OF_METHOD = {"appell": ("digits",), "screen": ("screen_above", "screen_below")}
 
 
@@ -36,6 +44,8 @@ class Settings:
     condition: tuple[str, ...]
     loco: Hashable | None
     inverse_normal: bool
+    sex: Hashable | None
+    pass_only: bool
     missing: str = "mean"
     add_intercept: bool = True
 
@@ -54,6 +64,7 @@ class Settings:
             "b": bs if np.ndim(given["b"]) else bs[0],
             "condition": tuple(map(str, as_tuple(given["condition"]))),
             "inverse_normal": bool(given["inverse_normal"]),
+            "pass_only": bool(given["pass_only"]),
         }
 
     @property
@@ -77,6 +88,8 @@ class VariantSettings(Settings):
     min_allele_count: float
     min_allele_frequency: float
     min_call_rate: float
+    min_hwe_p: float
+    min_info: float
 
     @classmethod
     def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -86,11 +99,10 @@ class VariantSettings(Settings):
             raise InputError(
                 "combine needs several values of b, such as 1, 2, 3, 4, and exact p-values."
             )
-        most = {"min_allele_count": np.inf, "min_allele_frequency": 0.5, "min_call_rate": 1}
         return {
             **checked,
             **_method_options(given),
-            **{name: check_range(name, given[name], 0, high) for name, high in most.items()},
+            **{name: check_range(name, given[name], 0, high) for name, high in _MOST.items()},
             "add_intercept": bool(given["add_intercept"]),
             "combine": bool(given["combine"]),
             "models": tuple(dict.fromkeys(map(_model_label, as_tuple(given["models"])))),
@@ -98,7 +110,7 @@ class VariantSettings(Settings):
 
     @property
     def filters(self) -> Filters:
-        return Filters(self.min_allele_count, self.min_allele_frequency, self.min_call_rate)
+        return Filters(**{name: getattr(self, name) for name in _MOST})
 
     @property
     def tests(self) -> Tests:

@@ -11,17 +11,18 @@ from gdcdist._concurrency import single_threaded_blas
 from gdcdist._digest import digest
 from gdcdist._errors import InputError, preview, warn
 from gdcdist._genotypes.selection import find_variant
-from gdcdist._genotypes.variable import Genotypes, find_genotypes, read_features
-from gdcdist._models.design import Design
+from gdcdist._genotypes.variable import Genotypes, default_dosage, find_genotypes, read_features
+from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.linear import LinearModel
 from gdcdist._models.model import Fit, Model
 from gdcdist._scan.sample_data import (
     check_spans_constant,
     inverse_normal_transform,
     read_design,
-    read_predictions,
+    with_predictions,
 )
 from gdcdist._scan.settings import Settings
+from gdcdist._scan.sex_chromosomes import find_sex_chromosomes, stratify
 from gdcdist._typing import Floats
 from gdcdist._version import __version__
 
@@ -44,34 +45,70 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected a Dataset, as load_dataset returns, not {type(ds).__name__}.")
     genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
-    design = _design(ds, genotypes, settings)
-    if design.predictions is not None:
+    _warn_of_unused_dosages(ds, genotypes, settings)
+    design, left_out = _design(ds, genotypes, settings)
+    by_sex = find_sex_chromosomes(ds, settings.sex)
+    if design.predictions is not None or by_sex:
         genotypes = genotypes.with_columns(ds, "variant_contig")
+    if settings.pass_only:
+        genotypes = genotypes.without_failed(ds)
     model = choose_model(settings)
     with single_threaded_blas():
         fit = model.fit(design)
+        fit = stratify(model, design, fit, by_sex) if by_sex else fit
     model.warn_of_misfit(design)
     # Without an added intercept, one of the covariates is meant to be redundant with ours.
     if len(fit.redundant) > (not settings.add_intercept):
         _warn_of_redundant_covariates(fit)
     found = {"genotypes": genotypes.name, "traits": design.trait_names}
-    counts = dict(zip(design.trait_names, fit.sample_counts.tolist(), strict=True))
-    record = {"version": __version__, "settings": settings.record() | found, "samples": counts}
+    record = {
+        "version": __version__,
+        "settings": settings.record() | found,
+        "samples": dict(zip(design.trait_names, fit.sample_counts.tolist(), strict=True)),
+        "left_out": left_out,
+        "contigs_by_sex": by_sex.names if by_sex and by_sex.sex is not None else [],
+    }
     provenance = json.dumps(record, default=str)
-    token = digest(provenance, repr(genotypes.encoding), design.digest())
+    token = digest(
+        provenance, repr(genotypes.encoding), design.digest(), by_sex.digest() if by_sex else ""
+    )
     return Setup(genotypes, fit, design.trait_names, provenance, token)
 
 
-def _design(ds: xr.Dataset, genotypes: Genotypes, settings: Settings) -> Design:
+def _warn_of_unused_dosages(ds: xr.Dataset, genotypes: Genotypes, settings: Settings) -> None:
+    if (
+        settings.dosage is None
+        and genotypes.name == "call_genotype"
+        and (name := default_dosage(ds))
+    ):
+        warn(
+            f"Hard calls are tested, though the data also have {name}. Imputed calls are less "
+            f"precise, and often missing; to test {name}, give dosage={name!r} (--dosage)."
+        )
+
+
+def _design(
+    ds: xr.Dataset, genotypes: Genotypes, settings: Settings
+) -> tuple[Design, dict[str, dict[str, int]]]:
+    """Also count, for each trait, the samples that are left out, by their first cause."""
     design = read_design(ds, settings.traits, settings.covariates)
+    left = {"without the trait": (~np.isnan(design.traits)).sum(axis=0)}
+    left["without a covariate"] = usable_samples(design).sum(axis=0)
     if not settings.add_intercept:
         check_spans_constant(ds, settings.covariates, design)
     if settings.condition:
         features = read_features(ds, genotypes, np.unique(find_variant(ds, settings.condition)))
         design = _with_conditions(design, np.concatenate(features).T, settings.missing)
+        left["without a call to condition on"] = usable_samples(design).sum(axis=0)
     if settings.loco is not None:
-        design = replace(design, predictions=read_predictions(ds, settings.loco, design))
-    return inverse_normal_transform(design) if settings.inverse_normal else design
+        design = with_predictions(ds, settings.loco, design)
+        left["without a prediction"] = usable_samples(design).sum(axis=0)
+    lost = -np.diff(list(left.values()), axis=0, prepend=len(design.traits))
+    left_out = {
+        trait: {cause: count for cause, count in zip(left, counts, strict=True) if count}
+        for trait, counts in zip(design.trait_names, lost.T.tolist(), strict=True)
+    }
+    return inverse_normal_transform(design) if settings.inverse_normal else design, left_out
 
 
 def _with_conditions(design: Design, features: Floats, missing: str) -> Design:

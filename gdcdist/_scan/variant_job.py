@@ -41,13 +41,13 @@ class VariantJob:
     ) -> list[Scores]:
         total = BlockSums.combine(parts)
         block = [
-            self.filters.apply(scores, total.invalid)
+            self.filters.apply(scores, total.invalid, sites.failed, self.encoding.measure)
             for sums in total.whole_sites()
             for scores in self.fit.scores(sums, sites.contigs)
         ]
         if not self.looks_again:
             return block
-        return self.fit.look_again(block, partial(self._features, genotypes, sites))
+        return self.fit.look_again(block, sites.contigs, partial(self._features, genotypes, sites))
 
     def _sum_tile(self, sites: Sites, contigs: Array, tile: Tile) -> tuple[slice, BlockSums]:
         panels = [

@@ -58,6 +58,11 @@ class Location:
         self.path: str = path.rstrip("/")
         self.is_local = isinstance(self._fs, LocalFileSystem)
 
+    @property
+    def identity(self) -> str:
+        """Which place this is, however its path was spelt."""
+        return os.path.realpath(self.path) if self.is_local else self.name
+
     def __repr__(self) -> str:
         return f"Location({self.name!r})"
 

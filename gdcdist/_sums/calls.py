@@ -10,7 +10,7 @@ from gdcdist._sums.sums import BlockSums, PanelChunk, PanelSums, Sums
 from gdcdist._typing import Array, Floats
 
 
-def call_sums(calls: Calls, panels: Sequence[PanelChunk], max_alleles: int) -> BlockSums:
+def call_sums(calls: Calls, panels: Sequence[PanelChunk], max_alleles: Array) -> BlockSums:
     """Sum a chunk of calls. Sites with a value that names no allele are marked invalid."""
     planes, has_other = calls.pack()
     block = BlockSums(np.zeros(len(planes), bool))
@@ -19,7 +19,7 @@ def call_sums(calls: Calls, panels: Sequence[PanelChunk], max_alleles: int) -> B
         others = rows[has_other]
         values = calls.take(others)
         n_alleles = np.maximum(values.max(axis=(1, 2)).astype(int) + 1, 2)
-        invalid = (n_alleles > max_alleles) | (values.min(axis=(1, 2)) < -2)
+        invalid = (n_alleles > max_alleles[others]) | (values.min(axis=(1, 2)) < -2)
         block.invalid[others[invalid]] = True
         n_alleles[invalid] = 2
         for count in np.unique(n_alleles[n_alleles > 2]):

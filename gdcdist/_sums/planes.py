@@ -23,7 +23,7 @@ _EVEN_BITS = np.uint64(0x5555555555555555)
 _LOW_OF_BYTES = np.uint64(0x0101010101010101)
 _UPPER_SIX_OF_BYTES = np.uint64(0xFCFCFCFCFCFCFCFC)
 _GATHER_BYTES = np.uint64(0x0102040810204080)
-_PADDING = -2
+HAPLOID_PAD = -2
 
 
 class Calls(Protocol):
@@ -48,7 +48,7 @@ class PlainCalls:
     @classmethod
     def of(cls, values: Array) -> "PlainCalls":
         if values.shape[2] == 1:
-            values = np.concatenate([values, np.full(values.shape, _PADDING, np.int8)], axis=2)
+            values = np.concatenate([values, np.full(values.shape, HAPLOID_PAD, np.int8)], axis=2)
         return cls(values)
 
     @property
@@ -229,7 +229,7 @@ def _spread(byte: np.uint64) -> np.uint64:
 def allele_planes(calls: Array, n_alleles: int) -> Array:
     """Return the planes of sites with ``n_alleles`` alleles, from (variants, samples, 2) calls."""
     first, second = np.ascontiguousarray(calls[..., 0]), np.ascontiguousarray(calls[..., 1])
-    haploid = pack_bits(second == _PADDING)
+    haploid = pack_bits(second == HAPLOID_PAD)
     missing = pack_bits(first < 0) | (pack_bits(second < 0) & ~haploid)
     planes = [missing]
     for allele in range(n_alleles) if n_alleles > 2 else [1]:

@@ -26,6 +26,15 @@ class PanelChunk(NamedTuple):
         return np.ones(len(self.columns)) @ self.columns
 
 
+def among(members: Array, samples: slice | Array) -> tuple[Array, slice | Array]:
+    """Find a panel's ascending members among a tile's samples: where in the tile, and which."""
+    if isinstance(samples, slice):
+        inside = slice(*np.searchsorted(members, (samples.start, samples.stop)))
+        return members[inside] - samples.start, inside
+    positions = np.flatnonzero(np.isin(samples, members))
+    return positions, np.searchsorted(members, samples[positions])
+
+
 class PanelSums(NamedTuple):
     """With f = (1, features - origin), sums over one panel's called samples, per site."""
 

@@ -5,10 +5,11 @@ The list file has a line "name path" for each phenotype. Each file that it names
 """
 
 import io
+import logging
 import os
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +31,8 @@ from gdcdist._typing import Array, Column, Floats
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+logger = logging.getLogger("gdcdist")
 
 _VARIABLE = "regenie_loco_prediction"
 # regenie counts all of these as its last chromosome.
@@ -71,16 +74,33 @@ def add_loco_predictions(
     """
     samples, contigs = unique_ids(ds), Contigs.of(ds)
     files = _read_list(os.fspath(source), storage_options)
-    predictions = np.full((len(contigs.names), len(samples.individuals), len(files)), np.nan)
+    found: dict[int, dict[int, Floats]] = {}
     for outcome, location in enumerate(files.values()):
         ids, rows = _read_loco(location)
         columns = _match_columns(samples, ids, location.name)
         for contig, row in _match_contigs(contigs, rows, location.name):
-            predictions[contig, :, outcome] = np.where(columns >= 0, row[columns], np.nan)
+            found.setdefault(contig, {})[outcome] = np.where(columns >= 0, row[columns], np.nan)
+    predictions = _gather(found, (len(contigs.names), len(samples.individuals), len(files)))
     if "outcomes" in ds.dims:
         ds = ds.drop_dims("outcomes")
     ds = ds.assign({_VARIABLE: (("contigs", "samples", "outcomes"), predictions)})
     return ds.assign_coords(outcomes=np.array(list(files), dtype=object))
+
+
+def _gather(found: dict[int, dict[int, Floats]], shape: tuple[int, int, int]) -> Any:
+    """A header can list thousands of scaffolds. Those without predictions then share one row."""
+    is_sparse = shape[0] > 2 * len(found)
+    places = {contig: at if is_sparse else contig for at, contig in enumerate(found)}
+    values = np.full((len(found) + 1, *shape[1:]) if is_sparse else shape, np.nan)
+    for contig, place in places.items():
+        for outcome, row in found.pop(contig).items():
+            values[place, :, outcome] = row
+    if not is_sparse:
+        return values
+    import dask.array as da
+
+    rows = da.from_array(values, chunks=(1, -1, -1))
+    return rows[[places.get(contig, len(places)) for contig in range(shape[0])]]
 
 
 def _read_list(source: str, storage_options: StorageOptions) -> dict[str, Location]:
@@ -156,15 +176,24 @@ def _match_columns(samples: SampleIds, ids: Column, source: str) -> Array:
     return columns
 
 
+def _count_autosomes(contigs: Contigs, last_row: int, source: str) -> int:
+    """The last row follows the autosomes, of which --nauto can declare any number."""
+    if contigs.are_autosomes_given:
+        return contigs.autosomes
+    if last_row > HUMAN_AUTOSOMES:
+        return last_row - 1 if highest_number(contigs.names) <= last_row + 3 else contigs.autosomes
+    # A file cut short looks the same, so fewer than ours must be just those of the dataset.
+    numbered = {name for name in contigs.standard_names if name.isdecimal()} - {"0"}
+    if last_row > 2 and numbered == set(map(str, range(1, last_row))):
+        logger.info(f"{source} is taken to be of a species with {last_row - 1} autosomes.")
+        return last_row - 1
+    return contigs.autosomes
+
+
 def _match_contigs(
     contigs: Contigs, rows: dict[str, Floats], source: str
 ) -> Iterator[tuple[int, Floats]]:
-    # The last row follows the autosomes, of which --nauto can declare any number. Fewer than
-    # ours must be the dataset's own, since a file cut short looks the same.
-    autosomes = highest_number(rows) - 1
-    if not 0 < autosomes == highest_number(contigs.names) < HUMAN_AUTOSOMES:
-        autosomes = max(autosomes, contigs.autosomes)
-    contigs = Contigs(contigs.names, autosomes)
+    contigs = Contigs(contigs.names, _count_autosomes(contigs, highest_number(rows), source))
     by_name = {contigs.standard(name): row for name, row in rows.items()}
     names = [
         "X" if n in _SEX_CHROMOSOMES and n not in by_name else n for n in contigs.standard_names

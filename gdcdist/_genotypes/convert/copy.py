@@ -83,7 +83,7 @@ def _array_for(source: Source) -> ArrayFormat:
         # Dosages take few distinct values, which shuffling hides, and are slow to pack hard.
         level, shuffle = 3, Blosc.NOSHUFFLE
     grid = source.dims, source.shape, source.chunks, source.dtype
-    return new_array(*grid, level=level, shuffle=shuffle)
+    return new_array(*grid, level=level, shuffle=shuffle, attrs=source.attrs)
 
 
 def _column_chunks(sources: Sequence[Source]) -> Chunks:

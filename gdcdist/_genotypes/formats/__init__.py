@@ -22,8 +22,8 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "PLINK 1": Format("plink1", (".bed", ".bim", ".fam"), True),
-    "PLINK 2": Format("plink2", (".pgen", ".pvar", ".pvar.zst", ".psam"), True),
+    "PLINK 1": Format("plink1", (".bed", ".bim", ".bim.gz", ".bim.zst", ".fam"), True),
+    "PLINK 2": Format("plink2", (".pgen", ".pvar", ".pvar.zst", ".pvar.gz", ".psam"), True),
     "BGEN": Format("bgen", (".bgen", ".sample", ".bgen.bgi"), True),
     "VCF": Format("vcf", (".vcf", ".vcf.gz", ".vcf.bgz"), False),
     "BCF": Format("vcf", (".bcf",), False),
@@ -58,7 +58,7 @@ def locate(source: str | os.PathLike[str]) -> tuple[str, Path]:
     if found:
         require(found[0][1])
         return found[0]
-    if path.endswith((".bed.gz", ".bim.gz", ".fam.gz")) or os.path.isfile(f"{path}.bed.gz"):
+    if path.endswith((".bed.gz", ".fam.gz")) or os.path.isfile(f"{path}.bed.gz"):
         raise InputError(f"The PLINK files of {path} are compressed. Unpack them with gunzip.")
     if not os.path.exists(path):
         raise InputError(f"{path} does not exist, and is not the prefix of a .bed or .pgen file.")
@@ -71,6 +71,13 @@ def require(*alternatives: Path) -> Path:
         if path.is_file():
             return path
     raise InputError(f"The file {alternatives[0]} is needed and does not exist.")
+
+
+def companion(path: Path, *suffixes: str) -> Path:
+    """Return the file of the same set with one of these suffixes, plain or compressed."""
+    return require(
+        *(path.with_suffix(s + end) for s in suffixes for end in ("", ".zst", ".gz", ".bz2"))
+    )
 
 
 def _candidates(path: str) -> list[tuple[str, Path]]:

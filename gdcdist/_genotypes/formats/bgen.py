@@ -16,7 +16,6 @@ from gdcdist._genotypes.formats import require
 from gdcdist._genotypes.formats.genotype_file import (
     CALLS,
     DOSAGES,
-    HAPLOID_PAD,
     MISSING,
     MOST_ALLELES,
     POLYPLOID,
@@ -30,8 +29,9 @@ from gdcdist._genotypes.formats.genotype_file import (
     import_reader,
     report_lost_dosages,
 )
-from gdcdist._genotypes.formats.sites import Site, count_alleles, read_samples, site_table
+from gdcdist._genotypes.formats.sites import Samples, Site, count_alleles, read_samples, site_table
 from gdcdist._genotypes.source import Contents
+from gdcdist._sums.planes import HAPLOID_PAD
 from gdcdist._tables.sample_ids import SampleIds, positions, spellings
 from gdcdist._typing import Array, Arrays, Column
 
@@ -52,7 +52,7 @@ def open_file(
             "BGEN does not say which allele is REF; taking the first. For a default export of "
             "PLINK 2, use ref_allele='last' (--ref-allele last)."
         )
-    decoder = _BgenDecoder(path, len(samples.individuals), ref_allele == "last", with_calls=True)
+    decoder = _BgenDecoder(path, samples.size, ref_allele == "last", with_calls=True)
     n_alleles = count_alleles(sites)
     arrays = [DOSAGES, PROBABILITIES] if fits_dosages(n_alleles).any() else []
     # Thresholding would throw information away unasked, so calls are offered only if all are exact.
@@ -77,7 +77,7 @@ def _reader(path: Path) -> Iterator[Any]:
         raise damaged(path, error) from None
 
 
-def _find_samples(reader: Any, path: Path, sample_file: Path | None) -> SampleIds:
+def _find_samples(reader: Any, path: Path, sample_file: Path | None) -> Samples:
     inside = pa.array(reader.samples, pa.string()) if reader.header.has_sample_ids else None
     if sample_file is None and path.with_suffix(".sample").is_file():
         sample_file = path.with_suffix(".sample")
@@ -87,15 +87,15 @@ def _find_samples(reader: Any, path: Path, sample_file: Path | None) -> SampleId
                 f"{path} holds no sample IDs. Name its .sample file with sample_file= "
                 "(--sample-file)."
             )
-        return SampleIds(inside)
+        return Samples(SampleIds(inside))
     samples = read_samples(require(sample_file), ".sample")
-    if len(samples.individuals) != reader.header.nsamples:
+    if samples.size != reader.header.nsamples:
         raise InputError(
-            f"{sample_file} lists {len(samples.individuals):,} samples, but {path} has "
+            f"{sample_file} lists {samples.size:,} samples, but {path} has "
             f"{reader.header.nsamples:,}. Name the right file with sample_file= (--sample-file)."
         )
     if inside is not None:
-        _compare_ids(inside, samples, f"The sample IDs of {sample_file}", path)
+        _compare_ids(inside, samples.ids, f"The sample IDs of {sample_file}", path)
     return samples
 
 
@@ -141,6 +141,10 @@ class _BgenDecoder(Decoder):
 def _decode(record: Any, ref_is_last: bool, with_calls: bool, remarks: Remarks) -> Arrays:
     allele_count = len(record.alleles)
     found, ploidy = record.probabilities, record.ploidy
+    if record.layout == 1:
+        # BGEN 1.1 stores all three probabilities, and what they lack of 1 stands for "no call".
+        total = found.sum(axis=1, keepdims=True)
+        found = found / np.where(total > 0, total, np.nan)
     if ploidy.max() > 2:
         remarks[POLYPLOID] += 1
     # The genotypes in BGEN's order, which is also VCF's: 0/0, 0/1, 1/1, 0/2, ...

@@ -18,19 +18,22 @@ import pyarrow as pa
 
 from gdcdist._digest import digest
 from gdcdist._errors import InputError, warn
+from gdcdist._genotypes.completion import COMPLETED
 from gdcdist._genotypes.formats.sites import (
     ColumnSource,
+    Samples,
     count_alleles,
     sample_variables,
     site_variables,
 )
 from gdcdist._genotypes.source import CHUNKS, Contents, Source, Tile, split_by_chunk
 from gdcdist._storage.location import Location, change_time
-from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._typing import Array, Arrays
 
 CALLS, DOSAGES, PROBABILITIES = "call_genotype", "call_DS", "call_GP"
-MISSING, HAPLOID_PAD = -1, -2
+MISSING = -1
+# The bits of VCF Zarr's missing and padding floats, which are two NaNs.
+_MISSING_FLOAT, _PADDING_FLOAT = 0x7F800001, 0x7F800002
 MOST_ALLELES = 128  # Calls are int8.
 # Every variant is as wide as the widest, and probabilities grow with the square of this.
 MOST_DOSAGE_ALLELES = 4
@@ -43,7 +46,13 @@ _TOO_WIDE_FOR_DOSAGES = (
     f"have more than {MOST_DOSAGE_ALLELES} alleles, and their dosages and probabilities are stored "
     "as missing. To test those, split the variants first, for instance with `bcftools norm -m-`"
 )
-_DIMENSION_OF = {"variant": "variants", "sample": "samples", "contig": "contigs"}
+_DIMENSION_OF = {
+    "variant": "variants",
+    "sample": "samples",
+    "contig": "contigs",
+    "filter": "filters",
+}
+_LAST_DIMENSION = {"variant_allele": "alleles", "variant_filter": "filters"}
 
 # How many variants each remark applies to.
 Remarks = Counter[str]
@@ -63,7 +72,7 @@ class Decoder(ABC):
 
 
 def file_contents(
-    decoder: Decoder, samples: SampleIds, sites: pa.Table, arrays: Sequence[str]
+    decoder: Decoder, samples: Samples, sites: pa.Table, arrays: Sequence[str]
 ) -> Contents:
     """Describe a file that has these of `CALLS`, `DOSAGES` and `PROBABILITIES`."""
     columns = sample_variables(samples, decoder.path)
@@ -71,13 +80,14 @@ def file_contents(
         raise InputError(f"{decoder.path} has no variants.")
     if not arrays:
         raise InputError(
-            f"{decoder.path} has no genotypes: hard calls (GT), dosages (DS) or probabilities (GP)."
+            f"{decoder.path} has no genotypes: hard calls (GT), dosages (DS, HDS) or "
+            "probabilities (GP)."
         )
     columns |= site_variables(sites)
     n_alleles = count_alleles(sites)
     report(decoder, Counter({_TOO_MANY_ALLELES: int((n_alleles > MOST_ALLELES).sum())}))
     widest = int(n_alleles[n_alleles <= MOST_DOSAGE_ALLELES].max(initial=2))
-    sizes = {dim: len(columns[f"{prefix}_id"]) for prefix, dim in _DIMENSION_OF.items()}
+    sizes = {dim: len(columns.get(f"{prefix}_id", ())) for prefix, dim in _DIMENSION_OF.items()}
     sizes |= {"alleles": int(n_alleles.max(initial=2)), "ploidy": 2, "alt_alleles": widest - 1}
     sizes["genotypes"] = widest * (widest + 1) // 2
     location = Location(decoder.path)
@@ -88,13 +98,17 @@ def file_contents(
         shape = tuple(sizes[dim] for dim in dims)
         chunks = tuple(min(CHUNKS.get(dim, sizes[dim]), sizes[dim]) for dim in dims)
         grid = {"dims": dims, "shape": shape, "chunks": chunks, "dtype": np.dtype(dtype)}
-        return dict(location=location, name=name, **grid, attrs={}, identity=digest(*stamp, name))
+        attrs = {COMPLETED: 1} if name in (DOSAGES, PROBABILITIES) else {}
+        return dict(
+            location=location, name=name, **grid, attrs=attrs, identity=digest(*stamp, name)
+        )
 
     sources: list[Source] = []
     for name, column in columns.items():
         dims: tuple[str, ...] = (_DIMENSION_OF[name.partition("_")[0]],)
-        dims += ("alleles",) if pa.types.is_list(column.type) else ()
-        dtype = column.type.to_pandas_dtype() if pa.types.is_primitive(column.type) else object
+        dims += (_LAST_DIMENSION[name],) if name in _LAST_DIMENSION else ()
+        kind = getattr(column.type, "value_type", column.type)
+        dtype = kind.to_pandas_dtype() if pa.types.is_primitive(kind) else object
         sources.append(ColumnSource(**described(name, dims, dtype), column=column))
     for name in arrays:
         last = {CALLS: "ploidy", DOSAGES: "alt_alleles", PROBABILITIES: "genotypes"}[name]
@@ -139,15 +153,23 @@ def read_slabs(sources: Sequence[FileSource], rows: Array) -> Iterator[tuple[sli
 
 
 def _next_slab(sources: Sequence[FileSource], variants: Variants, height: int) -> list[Array]:
-    slabs = [
-        np.full((height, *s.shape[1:]), MISSING if s.name == CALLS else np.nan, s.dtype)
-        for s in sources
-    ]
+    slabs = [np.empty((height, *source.shape[1:]), source.dtype) for source in sources]
     for row, variant in zip(range(height), variants, strict=False):
         for source, slab in zip(sources, slabs, strict=True):
-            if (values := variant.get(source.name)) is not None:
-                np.atleast_3d(slab)[row, :, : values.shape[1]] = values
+            _place(variant.get(source.name), np.atleast_3d(slab)[row])
     return slabs
+
+
+def _place(values: Array | None, row: Array) -> None:
+    if row.dtype.kind != "f":
+        row[:] = MISSING if values is None else values
+    elif values is None:
+        row.view(np.uint32)[:] = _MISSING_FLOAT
+    else:
+        row[:, : values.shape[1]] = values
+        bits = row.view(np.uint32)
+        np.copyto(bits[:, : values.shape[1]], _MISSING_FLOAT, where=np.isnan(values))
+        bits[:, values.shape[1] :] = _PADDING_FLOAT
 
 
 def fits_dosages(n_alleles: Any) -> Any:

@@ -4,14 +4,14 @@ bio2zarr's readers are not used, because they shift the columns of a .fam file t
 six, lose the ID "NA" and expect a single separator.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from gdcdist._errors import InputError
-from gdcdist._genotypes.formats import require
+from gdcdist._genotypes.formats import companion
 from gdcdist._genotypes.formats.genotype_file import (
     CALLS,
     MISSING,
@@ -20,7 +20,8 @@ from gdcdist._genotypes.formats.genotype_file import (
     Variants,
     file_contents,
 )
-from gdcdist._genotypes.formats.sites import Site, read_samples, site_table
+from gdcdist._genotypes.formats.sites import read_samples
+from gdcdist._genotypes.formats.variant_files import read_variants
 from gdcdist._genotypes.source import Contents
 
 _MAGIC = b"\x6c\x1b\x01"
@@ -32,11 +33,10 @@ _CALLS_OF_BYTE = (
 
 
 def open_file(bed: Path) -> Contents:
-    bim = require(bed.with_suffix(".bim"))
-    samples = read_samples(require(bed.with_suffix(".fam")), ".fam")
-    sites = site_table(_read_bim(bim))
-    _check_bed(bed, len(sites), len(samples.individuals))
-    return file_contents(_BedDecoder(bed, len(samples.individuals)), samples, sites, [CALLS])
+    bim, samples = companion(bed, ".bim"), read_samples(companion(bed, ".fam"), ".fam")
+    sites = read_variants(bim)
+    _check_bed(bed, len(sites), samples.size)
+    return file_contents(_BedDecoder(bed, samples.size), samples, sites, [CALLS])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +48,6 @@ class _BedDecoder(Decoder):
                 file.seek(len(_MAGIC) + row * size)
                 calls = _CALLS_OF_BYTE.take(np.frombuffer(file.read(size), np.uint8, size))
                 yield {CALLS: calls.view(np.int8).reshape(-1, 2)[: self.n_samples]}
-
-
-def _read_bim(bim: Path) -> Iterator[Site]:
-    widths = set()
-    with bim.open(encoding="utf-8-sig", errors="replace") as lines:
-        for number, line in enumerate(lines, 1):
-            if not line.strip() or line.startswith("#"):
-                continue
-            try:
-                contig, name, *centimorgans, position, first, second = line.split()
-                # The centimorgans may be left out, but then on every line.
-                widths.add(len(centimorgans))
-                if widths not in ({0}, {1}) or not float(position).is_integer():
-                    raise ValueError
-            except ValueError:
-                raise InputError(
-                    f"{bim}, line {number}: expected chromosome, ID, centimorgans, position and "
-                    f"two alleles, but found {line.strip()[:80]!r}. Correct the line."
-                ) from None
-            # R writes 100000 as 1e+05. PLINK 2 and bio2zarr take the second allele as REF.
-            yield Site(contig, int(float(position)), name, [second, first])
 
 
 def _check_bed(bed: Path, variant_count: int, sample_count: int) -> None:

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gdcdist._genotypes.formats import require
+from gdcdist._genotypes.formats import companion
 from gdcdist._genotypes.formats.genotype_file import (
     CALLS,
     DOSAGES,
@@ -24,7 +24,8 @@ from gdcdist._genotypes.formats.genotype_file import (
     import_reader,
     report_lost_dosages,
 )
-from gdcdist._genotypes.formats.sites import Site, count_alleles, read_samples, site_table
+from gdcdist._genotypes.formats.sites import count_alleles, read_samples
+from gdcdist._genotypes.formats.variant_files import read_variants
 from gdcdist._genotypes.source import Contents
 from gdcdist._typing import Array
 
@@ -32,17 +33,12 @@ _PGEN_MISSING = -9
 
 
 def open_file(pgen: Path) -> Contents:
-    pgenlib = import_reader("pgenlib", "PLINK 2")
-    pvar = require(*(pgen.with_suffix(suffix) for suffix in (".pvar", ".pvar.zst", ".bim")))
-    samples = read_samples(require(pgen.with_suffix(".psam"), pgen.with_suffix(".fam")), ".psam")
-    try:
-        with closing(pgenlib.PvarReader(os.fsencode(pvar))) as reader:
-            sites = site_table(_describe(reader, row) for row in range(reader.get_variant_ct()))
-    except RuntimeError as error:
-        raise damaged(pvar, error) from None
+    import_reader("pgenlib", "PLINK 2")
+    sites = read_variants(companion(pgen, ".pvar", ".bim"))
+    samples = read_samples(companion(pgen, ".psam", ".fam"), ".psam")
     n_alleles = count_alleles(sites)
     # To pgenlib, a variant without an ALT allele still has two.
-    decoder = _PgenDecoder(pgen, len(samples.individuals), np.maximum(n_alleles, 2))
+    decoder = _PgenDecoder(pgen, samples.size, np.maximum(n_alleles, 2))
     if not decoder.has_dosages():
         return file_contents(decoder, samples, sites, [CALLS])
     report_lost_dosages(decoder, n_alleles)
@@ -109,13 +105,3 @@ def _count_alts(calls: Array, allele_count: int) -> Array:
     """Return hard calls as dosages: the format has no others at multiallelic variants."""
     counts = (calls[:, :, None] == np.arange(1, allele_count)).sum(axis=1)
     return np.where(calls[:, :1] < 0, np.nan, counts)
-
-
-def _describe(sites: Any, index: int) -> Site:
-    alleles = [sites.get_allele_code(index, i).decode() for i in range(sites.get_allele_ct(index))]
-    return Site(
-        sites.get_variant_chrom(index).decode(),
-        sites.get_variant_pos(index),
-        sites.get_variant_id(index).decode(),
-        alleles[:1] if alleles[1:] == ["."] else alleles,
-    )

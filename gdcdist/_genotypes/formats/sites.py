@@ -12,15 +12,18 @@ import pyarrow.compute as pc
 
 from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.source import Source
+from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.sample_ids import SampleIds, first_repeat, with_family
+from gdcdist._tables.sex import SEX_VARIABLE, plink_sex
 from gdcdist._typing import Array, Column
 
-_SCHEMA = pa.schema(
+SCHEMA = pa.schema(
     {
         "contig": pa.string(),
         "position": pa.int64(),
         "id": pa.string(),
         "alleles": pa.list_(pa.string()),
+        "filter": pa.string(),
     }
 )
 _BATCH = 10_000
@@ -31,14 +34,16 @@ class Site(NamedTuple):
     position: int
     id: str
     alleles: list[str]
+    # As in a VCF.
+    filter: str = "."
 
 
 def site_table(sites: Iterable[Site]) -> pa.Table:
     """Gather sites in Arrow, where they take a fraction of the memory of Python's strings."""
     remaining, batches = iter(sites), []
     while batch := list(islice(remaining, _BATCH)):
-        batches.append(pa.record_batch(list(zip(*batch, strict=True)), schema=_SCHEMA))
-    return pa.Table.from_batches(batches, _SCHEMA)
+        batches.append(pa.record_batch(list(zip(*batch, strict=True)), schema=SCHEMA))
+    return pa.Table.from_batches(batches, SCHEMA)
 
 
 def count_alleles(sites: pa.Table) -> Array:
@@ -48,7 +53,7 @@ def count_alleles(sites: pa.Table) -> Array:
 def site_variables(sites: pa.Table) -> dict[str, Column]:
     contigs = pc.unique(sites["contig"])
     fits_32_bits = pc.max(pc.abs(sites["position"])).as_py() < 2**31
-    return {
+    return _filter_variables(sites["filter"]) | {
         "contig_id": contigs,
         "variant_contig": pc.index_in(sites["contig"], contigs),
         "variant_position": sites["position"].cast(pa.int32() if fits_32_bits else pa.int64()),
@@ -58,16 +63,42 @@ def site_variables(sites: pa.Table) -> dict[str, Column]:
     }
 
 
-def read_samples(path: Path, suffix: str) -> SampleIds:
-    """Read the IDs of a .fam, .psam or .sample file, whatever its name."""
+def _filter_variables(column: Column) -> dict[str, Column]:
+    distinct = pc.unique(column)
+    listed = [set(text.split(";")) - {"."} for text in distinct.to_pylist()]
+    if not any(listed):
+        return {}
+    names = ["PASS", *sorted(set().union(*listed) - {"PASS"})]
+    flags = pa.array([[name in own for name in names] for own in listed], pa.list_(pa.bool_()))
+    return {
+        "filter_id": pa.array(names),
+        "variant_filter": flags.take(pc.index_in(column, distinct)),
+    }
+
+
+class Samples(NamedTuple):
+    ids: SampleIds
+    # PLINK's codes: 1 male, 2 female, 0 unknown.
+    sex: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.ids.individuals)
+
+
+def read_samples(path: Path, suffix: str) -> Samples:
+    """Read a .fam, .psam or .sample file, whatever its name."""
     from gdcdist._tables.table import read_table
 
-    return read_table(path, suffix=suffix).sample_ids()
+    table = read_table(path, suffix=suffix)
+    names = [name for name in table.header if name.casefold() == "sex"]
+    sex = plink_sex(tidy_text(table.column(names[0]))) if names else None
+    return Samples(table.sample_ids(), sex)
 
 
-def sample_variables(samples: SampleIds, path: Path) -> dict[str, Column]:
+def sample_variables(samples: Samples, path: Path) -> dict[str, Column]:
     """Put the family before each ID if the individual IDs alone repeat."""
-    ids, families = samples.individuals, samples.families
+    ids, families = samples.ids.individuals, samples.ids.families
     if not len(ids):
         raise InputError(f"{path} has no samples.")
     if first_repeat(ids):
@@ -81,12 +112,14 @@ def sample_variables(samples: SampleIds, path: Path) -> dict[str, Column]:
             f"Individual IDs of {path} repeat across families, so the store's IDs are FID_IID, "
             f"such as {ids[0].as_py()!r}. Phenotype tables need both columns."
         )
-    return {"sample_id": ids} | ({} if families is None else {"sample_family_id": families})
+    sex = pa.array(samples.sex) if samples.sex is not None and samples.sex.any() else None
+    columns = {"sample_id": ids, "sample_family_id": families, SEX_VARIABLE: sex}
+    return {name: column for name, column in columns.items() if column is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnSource(Source):
-    """An Arrow column. If it holds lists, they are padded with empty text."""
+    """An Arrow column. If it holds lists, they are padded: text with empty strings."""
 
     column: Column
 
@@ -97,7 +130,7 @@ class ColumnSource(Source):
         chosen = self.column[first:stop].take(rows - first)
         if len(indices) == 1:
             return np.asarray(chosen, self.dtype)
-        values = np.full((len(rows), self.shape[1]), "", object)
+        values = np.full((len(rows), self.shape[1]), "", object).astype(self.dtype)
         lengths = np.asarray(pc.list_value_length(chosen))
         values[np.arange(self.shape[1]) < lengths[:, None]] = np.asarray(pc.list_flatten(chosen))
         return values[:, indices[1]]

@@ -1,7 +1,7 @@
 """VCF and BCF files, through cyvcf2, read from start to end so that no index is needed."""
 
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdcdist._errors import InputError
+from gdcdist._genotypes.completion import fill_from_calls, is_haploid, sum_haplotypes
 from gdcdist._genotypes.formats.genotype_file import (
     CALLS,
     DOSAGES,
-    HAPLOID_PAD,
     MISSING,
     MOST_ALLELES,
     POLYPLOID,
@@ -28,13 +28,14 @@ from gdcdist._genotypes.formats.genotype_file import (
     import_reader,
     report_lost_dosages,
 )
-from gdcdist._genotypes.formats.sites import count_alleles
+from gdcdist._genotypes.formats.sites import Samples, count_alleles
 from gdcdist._genotypes.formats.vcf_survey import Lines, check_end, survey
 from gdcdist._genotypes.source import Contents
+from gdcdist._sums.planes import HAPLOID_PAD
 from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._typing import Array, Arrays
 
-_FIELDS = {"DS": DOSAGES, "GP": PROBABILITIES}
+_FIELDS = {"DS": DOSAGES, "HDS": DOSAGES, "GP": PROBABILITIES}
 _HAPLOID_ABOVE_ONE = (
     "have haploid dosages that are taken to run from 0 to 2, since some exceed 1. Haploid "
     "dosages before the first of these were taken to run from 0 to 1"
@@ -44,21 +45,22 @@ _HAPLOID_ABOVE_ONE = (
 def open_file(path: Path) -> Contents:
     check_end(path)
     with closing(_open(path)) as reader:
-        samples = SampleIds(pa.array(reader.samples, pa.string()))
+        samples = Samples(SampleIds(pa.array(reader.samples, pa.string())))
         declared = sorted(
             entry["ID"]
             for entry in reader.header_iter()
             if entry.type == "FORMAT" and entry["Type"] in ("Float", "Integer")
         )
         sites, has_field, lines = survey(path, reader, ["GT", *_FIELDS])
-    contigs = tuple(pc.unique(sites["contig"]).to_pylist())
-    decoder = _VcfDecoder(path, len(samples.individuals), tuple(declared), contigs, lines)
     n_alleles = count_alleles(sites)
-    report_lost_dosages(decoder, n_alleles[np.any([has_field[name] for name in _FIELDS], axis=0)])
     arrays = [CALLS] if has_field["GT"].any() else []
-    arrays += [
-        a for name, a in _FIELDS.items() if (has_field[name] & fits_dosages(n_alleles)).any()
-    ]
+    arrays += dict.fromkeys(
+        a for key, a in _FIELDS.items() if (has_field[key] & fits_dosages(n_alleles)).any()
+    )
+    contigs = tuple(pc.unique(sites["contig"]).to_pylist())
+    decoder = _VcfDecoder(path, samples.size, tuple(arrays), tuple(declared), contigs, lines)
+    if any(has_field[key].any() for key in _FIELDS):
+        report_lost_dosages(decoder, n_alleles)
     return file_contents(decoder, samples, sites, arrays)
 
 
@@ -75,6 +77,7 @@ def _open(path: Path) -> Any:
 class _VcfDecoder(Decoder):
     """It starts from the top each time, which suits one pass and not a scan."""
 
+    arrays: tuple[str, ...]
     declared: tuple[str, ...]
     contigs: tuple[str, ...]
     lines: Lines
@@ -82,17 +85,18 @@ class _VcfDecoder(Decoder):
     def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
         with closing(_open(self.path)) as reader:
             # On an undeclared contig, cyvcf2 hands over records that failed to parse, and crashes.
-            for contig in set(self.contigs) - {
-                e["ID"] for e in reader.header_iter() if e.type == "CONTIG"
-            }:
-                reader.add_to_header(f"##contig=<ID={contig}>")
-            decode, done = _Records(self.path, self.declared, remarks).decode, 0
+            known = {entry["ID"] for entry in reader.header_iter() if entry.type == "CONTIG"}
+            for contig in set(self.contigs) - known:
+                with suppress(Exception):  # Then its first record is refused, with the line.
+                    reader.add_to_header(f"##contig=<ID={contig}>")
+            decode, done = _Records(self, remarks).decode, 0
             for row in rows:
+                # htslib takes a blank line for a record, which must not be touched.
+                for _ in range(done + 1, done := self.lines.records_through(row)):
+                    with suppress(Exception):
+                        next(reader)
                 try:
-                    # htslib takes a blank line for a record, which must not be touched.
-                    for _ in range(done, done := self.lines.records_through(row)):
-                        record = next(reader)
-                    variant = decode(record)
+                    variant = decode(next(reader))
                 except InputError:
                     raise
                 except Exception as error:  # cyvcf2 raises the base class.
@@ -103,28 +107,35 @@ class _VcfDecoder(Decoder):
 
 
 class _Records:
-    def __init__(self, path: Path, declared: tuple[str, ...], remarks: Remarks) -> None:
-        self._path, self._declared, self._remarks = path, declared, remarks
+    def __init__(self, decoder: _VcfDecoder, remarks: Remarks) -> None:
+        self._decoder, self._remarks = decoder, remarks
 
     def decode(self, record: Any) -> Arrays:
         present, allele_count = record.FORMAT, 1 + len(record.ALT)
         if allele_count > MOST_ALLELES:
             return {}
-        calls = {CALLS: self._calls(record, allele_count)} if "GT" in present else {}
-        fields = [name for name in _FIELDS if name in present]
-        if not fields or not fits_dosages(allele_count):
-            return calls
-        haploid: Array = np.array(False)
-        if CALLS in calls:
-            haploid = (calls[CALLS][:, 1] == HAPLOID_PAD) & (calls[CALLS][:, 0] >= 0)
-        if "GP" in fields:
-            values = self._floats(record, "GP", allele_count * (allele_count + 1) // 2)
+        variant = {CALLS: self._calls(record, allele_count)} if "GT" in present else {}
+        if not fits_dosages(allele_count):
+            return variant
+        haploid = is_haploid(variant[CALLS]) if variant else np.array(False)
+        widths = {DOSAGES: allele_count - 1, PROBABILITIES: allele_count * (allele_count + 1) // 2}
+        if "GP" in present:
+            values = variant[PROBABILITIES] = self._floats(record, "GP", widths[PROBABILITIES])
             haploid = haploid | _spread_haploid(values, allele_count)
             values[~(values.sum(axis=1) > 0)] = np.nan  # All zeros is IMPUTE's missing value.
-            calls[PROBABILITIES] = values
-        if "DS" in fields:
-            calls[DOSAGES] = self._dosages(self._floats(record, "DS", allele_count - 1), haploid)
-        return calls
+        if "HDS" in present and allele_count == 2:
+            values = self._floats(record, "HDS", 2)
+            haploid = haploid | (np.isnan(values[:, 1]) & ~np.isnan(values[:, 0]))
+            variant[DOSAGES] = sum_haplotypes(values)[:, None]
+        if "DS" in present:
+            values = self._dosages(self._floats(record, "DS", widths[DOSAGES]), haploid)
+            variant[DOSAGES] = np.where(np.isnan(values), variant.get(DOSAGES, np.nan), values)
+        for name in widths.keys() & self._decoder.arrays if CALLS in variant else ():
+            values = variant.setdefault(
+                name, np.full((len(haploid), widths[name]), np.nan, np.float32)
+            )
+            fill_from_calls(values, variant[CALLS], are_probabilities=name == PROBABILITIES)
+        return variant
 
     def _calls(self, record: Any, allele_count: int) -> Array:
         found = record.genotype.array()[:, :-1]  # The last column is the phase.
@@ -140,15 +151,16 @@ class _Records:
         return calls
 
     def _floats(self, record: Any, name: str, width: int) -> Array:
-        if name not in self._declared:
+        if name not in self._decoder.declared:
             raise self._invalid(record, f"no ##FORMAT line declares {name} with Type=Float")
         found = record.format(name)
         if found.shape[1] > width:
             if name == "GP" and "GT" in record.FORMAT and record.ploidy > 2:
                 return np.full((len(found), width), np.nan, np.float32)
             raise self._invalid(record, f"{name} has {found.shape[1]} values, not {width}")
-        # Missing values are signalling NaNs, or the most negative integers.
+        # Missing values are signalling NaNs or the most negative integers; some programs write -1.
         absent = np.isnan(found) if found.dtype.kind == "f" else found < -(2**30)
+        absent |= found == -1
         values = np.full((len(found), width), np.nan, np.float32)
         np.copyto(values[:, : found.shape[1]], found, where=~absent, casting="unsafe")
         return values
@@ -163,7 +175,9 @@ class _Records:
         return np.where(haploid[:, None], 2 * dosages, dosages)
 
     def _invalid(self, record: Any, reason: str) -> InputError:
-        return InputError(f"{self._path}, {record.CHROM}:{record.POS}: {reason}. Correct the file.")
+        return InputError(
+            f"{self._decoder.path}, {record.CHROM}:{record.POS}: {reason}. Correct the file."
+        )
 
 
 def _spread_haploid(values: Array, allele_count: int) -> Array:

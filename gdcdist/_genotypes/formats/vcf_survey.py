@@ -6,6 +6,7 @@ htslib accepts some broken lines in part and crashes on others, and does not say
 import gzip
 import logging
 import os
+import re
 import zlib
 from array import array
 from collections.abc import Iterator, Sequence
@@ -102,20 +103,31 @@ def _text_records(path: Path, file: IO[bytes], header: int, n_samples: int) -> R
             raise damaged(path, f"line {number:,} {problem}")
         if not n_samples:
             return
-        contig, position, name, ref, alt, *_, keys = (f.decode(errors="replace") for f in fixed)
+        contig, position, name, ref, alt, _, failed, _, keys = (
+            f.decode(errors="replace") for f in fixed
+        )
         if not line.endswith(b"\n"):
             _check_unended_line(path, number, keys, calls)
-        if not (position.isdecimal() and int(position) < 2**62):
-            raise damaged(path, f"line {number:,} has the position {position!r}")
+        if not (contig and position.isdecimal() and int(position) < 2**62):
+            raise damaged(path, f"line {number:,} has the place {contig!r}:{position!r}")
         alleles = [ref] if alt == "." else [ref, *alt.split(",")]
-        yield number, Site(contig, int(position), name or ".", alleles), keys.split(":")
+        yield (
+            number,
+            Site(contig, int(position), name or ".", alleles, failed or "."),
+            keys.split(":"),
+        )
 
 
 def _check_unended_line(path: Path, number: int, keys: str, calls: bytes) -> None:
     """Editors leave a whole last line without its end. Then the last sample is like some other."""
-    *others, last = calls.replace(b"|", b"/").translate(None, b"0123456789.e-+").split(b"\t")
-    if calls[-1:] in b"\t/|:," or (others and last not in others):
-        raise damaged(path, f"line {number:,} is cut short")
+    *others, last = calls.replace(b"|", b"/").split(b"\t")
+    shape, *shapes = (re.sub(rb"[^/:,]+", b"0", field) for field in (last, *others))
+    is_odd = bool(others) and (
+        shape not in shapes
+        or (len({*map(len, others)}) == 1 < len(others) and len(last) < len(others[0]))
+    )
+    if last[-1:] in b"/:," or (is_odd and last != b"./." and (keys, shape) != ("GT", b"0/0")):
+        raise damaged(path, f"line {number:,} seems cut short. If it is whole, give it a line end")
     if keys != "GT":
         warn(f"Line {number:,} of {path} has no line end. If the file was cut, copy it again.")
 
@@ -124,7 +136,8 @@ def _binary_records(path: Path, reader: Any) -> Records:
     number = 0
     try:
         for number, record in enumerate(reader, 1):
-            site = Site(record.CHROM, record.POS, record.ID or ".", [record.REF, *record.ALT])
+            alleles, failed = [record.REF, *record.ALT], ";".join(record.FILTERS) or "."
+            site = Site(record.CHROM, record.POS, record.ID or ".", alleles, failed)
             yield number, site, record.FORMAT
     except Exception as error:  # cyvcf2 raises the base class.
         raise damaged(path, f"record {number + 1:,} is malformed or cut short ({error})") from None

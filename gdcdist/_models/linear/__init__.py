@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gdcdist._errors import preview, warn
+from gdcdist._errors import InputError, preview, warn
 from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.linear import stages
 from gdcdist._models.linear.null_fit import NullFit, fit_null
@@ -14,7 +14,7 @@ from gdcdist._models.linear.projection import project
 from gdcdist._models.linear.variant_sets import set_tests
 from gdcdist._models.model import Fit, Model, Stage, Tests, VariantSet
 from gdcdist._models.scores import Scores
-from gdcdist._sums.sums import PanelChunk, Sums
+from gdcdist._sums.sums import PanelChunk, Sums, among
 from gdcdist._typing import Array, Arrays
 
 _STRONG_SKEW = 1.0
@@ -39,6 +39,15 @@ class LinearModel(Model):
         skew = np.einsum("ij,ij->i", squares, scaled) * np.sqrt(counts) / squares.sum(axis=1) ** 1.5
         # The second term is six standard errors, which keeps small Gaussian samples quiet.
         is_skewed = ~is_binary & (abs(skew) > np.maximum(_STRONG_SKEW, 6 * np.sqrt(6 / counts)))
+        is_coded = ~is_binary & ((values == 0) | (values == 1) | (values == 2) | ~present).all(
+            axis=1
+        )
+        if is_coded.any():
+            warn(
+                f"The trait {preview(np.array(design.trait_names)[is_coded])} holds only 0, 1 and "
+                "2, and is tested as a quantity. If that is PLINK's case/control coding, 0 means "
+                "missing: write NA for it."
+            )
         advice = {
             "has only two values": (is_binary, "use a logistic model, as in regenie or SAIGE"),
             "is strongly skewed": (is_skewed, "use inverse_normal=True (--inverse-normal)"),
@@ -68,14 +77,13 @@ class LinearFit(Fit):
     def redundant(self) -> Mapping[str, Sequence[str]]:
         return self.null.redundant
 
-    def columns(self, samples: slice, contigs: Iterable[int]) -> list[PanelChunk]:
-        """Columns are the basis, then the residuals by contig."""
-        chunks = []
+    def columns(self, samples: slice | Array, contigs: Iterable[int]) -> list[PanelChunk]:
+        """Columns are the basis, then the residuals for each of the contigs' predictions."""
+        chunks, predictions = [], np.unique(self.null.predictions_of(list(contigs)))
         for panel in self.null.panels:
-            inside = slice(*np.searchsorted(panel.samples, (samples.start, samples.stop)))
-            positions = panel.samples[inside] - samples.start
+            positions, rows = among(panel.samples, samples)
             n_covariates = panel.n_basis if self.null.drop_missing else None
-            chunks.append(PanelChunk(positions, panel.cut(inside, list(contigs)), n_covariates))
+            chunks.append(PanelChunk(positions, panel.cut(rows, predictions), n_covariates))
         return chunks
 
     def scores(self, sums: Sums, contigs: Array) -> Iterable[Scores]:
@@ -98,5 +106,12 @@ class LinearFit(Fit):
             found["classical"] = Stage(partial(stages.classical_models, models=tests.classical))
         return found
 
+    def check_sets(self, contigs_of_sets: Iterable[Array]) -> None:
+        for number, contigs in enumerate(contigs_of_sets):
+            if len(contigs) > 1 and self.null.predicted_contigs is not None:
+                raise InputError(
+                    f"Window {number} spans contigs, so no one prediction leaves it out."
+                )
+
     def set_tests(self, variant_set: VariantSet, sums: Sums, bs: Sequence[float]) -> Arrays:
-        return set_tests(variant_set, sums, self.null, bs)
+        return set_tests(variant_set, sums, self.null, bs) | {"n": self.sample_counts}

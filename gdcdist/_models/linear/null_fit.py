@@ -5,14 +5,14 @@ against it are those over all samples, minus those over the few that the group l
 samples that is summed over, with its columns, is a panel.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from gdcdist._errors import InputError
 from gdcdist._models.basis import COLLINEAR, covariate_basis, standardise
-from gdcdist._models.design import Design, usable_samples
+from gdcdist._models.design import Design, UntestableTraitError, usable_samples
+from gdcdist._status import Status
 from gdcdist._typing import Array, Floats
 
 # A group shares the basis if it keeps this much of every direction in it. The subtraction then
@@ -31,10 +31,12 @@ class Panel:
     n_basis: int
     n_traits: int
 
-    def cut(self, rows: slice, contigs: Sequence[int]) -> Floats:
+    def cut(self, rows: slice | Array, predictions: Array) -> Floats:
         if self.columns.shape[1] == self.n_basis + self.n_traits:
             return self.columns[rows]
-        residuals = [self.n_basis + at * self.n_traits + np.arange(self.n_traits) for at in contigs]
+        residuals = [
+            self.n_basis + at * self.n_traits + np.arange(self.n_traits) for at in predictions
+        ]
         return self.columns[rows].take(
             np.concatenate([np.arange(self.n_basis), *residuals]), axis=1
         )
@@ -52,7 +54,7 @@ class Group:
     # orthonormal once centred.
     gram: Floats
     whitening: Floats
-    # On (contigs, traits): the residuals' lengths in the traits' own units.
+    # On (predictions, traits): the residuals' lengths in the traits' own units.
     lengths: Floats
 
 
@@ -60,10 +62,17 @@ class Group:
 class NullFit:
     n_traits: int
     drop_missing: bool
+    predicted_contigs: Array | None
     panels: list[Panel] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
     # For each covariate that was left out, the traits for which it was.
     redundant: dict[str, list[str]] = field(default_factory=dict)
+
+    def predictions_of(self, contigs: Any) -> Any:
+        """Return which residuals these contigs take."""
+        if self.predicted_contigs is None:
+            return np.zeros_like(contigs)
+        return np.searchsorted(self.predicted_contigs, contigs)
 
 
 def fit_null(design: Design, *, drop_missing: bool) -> NullFit:
@@ -73,8 +82,8 @@ def fit_null(design: Design, *, drop_missing: bool) -> NullFit:
         by_pattern.setdefault(pattern.tobytes(), []).append(trait)
     groups = [np.array(traits) for traits in by_pattern.values()]
     for traits in groups:
-        _check_size(design, traits[0], int(usable[:, traits[0]].sum()), rank=1)
-    null = NullFit(design.traits.shape[1], drop_missing)
+        _check_size(design, traits, int(usable[:, traits[0]].sum()), rank=1)
+    null = NullFit(design.traits.shape[1], drop_missing, design.predicted_contigs)
     can_share = design.conditions is None or not np.isnan(design.conditions).any()
     for traits in _add_sharing_groups(null, design, usable, groups) if can_share else groups:
         _add_sharing_groups(null, design, usable, [traits])
@@ -99,16 +108,16 @@ def _add_sharing_groups(
     if not sharing:
         return others
 
-    n_contigs = 1 if design.predictions is None else len(design.predictions)
+    n_predictions = 1 if design.predictions is None else len(design.predictions)
     n_basis, n_traits = basis.shape[1], sum(len(traits) for traits, _, _ in sharing)
-    joined = np.empty((len(samples), n_basis + n_contigs * n_traits))
+    joined = np.empty((len(samples), n_basis + n_predictions * n_traits))
     joined[:, :n_basis] = basis
-    residuals = joined[:, n_basis:].reshape(len(samples), n_contigs, n_traits).swapaxes(0, 1)
+    residuals = joined[:, n_basis:].reshape(len(samples), n_predictions, n_traits).swapaxes(0, 1)
     panel, n_columns = len(null.panels), 0
     null.panels.append(Panel(samples, joined, n_basis, n_traits))
     for traits, lacking, gram in sharing:
         n_samples = len(samples) - len(lacking)
-        _check_size(design, traits[0], n_samples, rank=len(gram))
+        _check_size(design, traits, n_samples, rank=len(gram))
         columns = slice(n_columns, n_columns + len(traits))
         n_columns += len(traits)
         fit = _Regression(full_basis, gram, lacking)
@@ -169,9 +178,11 @@ def _residuals(
     residuals, left = fit.residuals(values)
     for index in np.flatnonzero(left <= COLLINEAR):
         cause = "is constant" if spread[index] == 0 else "is fully explained by the covariates"
-        raise InputError(
+        raise UntestableTraitError(
             f"The trait {design.trait_names[traits[index]]!r} {cause} among its "
-            f"{len(present):,} samples, so nothing is left to test."
+            f"{len(present):,} samples, so nothing is left to test.",
+            traits[index],
+            Status.CONSTANT_TRAIT,
         )
     if design.predictions is None:
         return residuals[None], (spread * left)[None]
@@ -184,9 +195,10 @@ def _residuals(
     return residuals, lengths * spread * left
 
 
-def _check_size(design: Design, trait: int, n_samples: int, rank: int) -> None:
+def _check_size(design: Design, traits: Array, n_samples: int, rank: int) -> None:
     if n_samples < rank + MIN_DEGREES_OF_FREEDOM:
-        raise InputError(
-            f"Too few samples for the trait {design.trait_names[trait]!r}: {n_samples} have it "
-            f"and all covariates, and at least {rank + MIN_DEGREES_OF_FREEDOM} are needed."
+        raise UntestableTraitError(
+            f"Too few samples for the trait {design.trait_names[traits[0]]!r}: {n_samples} have it "
+            f"and all covariates, and at least {rank + MIN_DEGREES_OF_FREEDOM} are needed.",
+            traits,
         )

@@ -20,13 +20,13 @@ _RANK_LOST = 1e-11
 
 def project(sums: Sums, null: NullFit, contigs: Array) -> Iterator[Scores]:
     """Yield scores for each group of traits, and for each contig whose residuals are its own."""
-    distinct, slot_of_row = np.unique(contigs, return_inverse=True)
-    for slot, contig in enumerate(distinct):
+    distinct, slot_of_row = np.unique(null.predictions_of(contigs), return_inverse=True)
+    for slot, prediction in enumerate(distinct):
         sites = slot_of_row[sums.rows] == slot
         part = sums if sites.all() else sums.take(sites)
         if len(part.rows):
             for group in null.groups:
-                yield project_group(part, null, group, slot, contig)
+                yield project_group(part, null, group, slot, prediction)
 
 
 def group_sums(sums: Sums, null: NullFit, group: Group, slot: int = 0) -> PanelSums:
@@ -46,7 +46,7 @@ def group_sums(sums: Sums, null: NullFit, group: Group, slot: int = 0) -> PanelS
     return PanelSums(gram, cross, dropped)
 
 
-def project_group(sums: Sums, null: NullFit, group: Group, slot: int, contig: int) -> Scores:
+def project_group(sums: Sums, null: NullFit, group: Group, slot: int, prediction: int) -> Scores:
     raw, cross, dropped = group_sums(sums, null, group, slot)
     n_basis, n_called, totals = len(group.gram), raw[:, 0, 0], raw[:, 0, 1:]
     divisor = np.maximum(n_called, 1)[:, None, None]
@@ -91,7 +91,7 @@ def project_group(sums: Sums, null: NullFit, group: Group, slot: int, contig: in
         variance=variance,
         gram=gram * (kept[:, :, None] & kept[:, None, :]),
         score=score * kept[:, None, :] / length[..., None],
-        length=length * group.lengths[contig],
+        length=length * group.lengths[prediction],
         status=status,
     )
 

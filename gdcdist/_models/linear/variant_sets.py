@@ -48,7 +48,7 @@ def _statistics(
         gram = imputed(imputed(gram).swapaxes(1, 2))
         panels[index] = PanelSums(gram, imputed(cross), dropped)
     imputed_sums = Sums(sums.rows, sums.origin[:, : len(features)], panels)
-    scores = project_group(imputed_sums, null, group, 0, contig)
+    scores = project_group(imputed_sums, null, group, 0, null.predictions_of(contig))
     weights = _beta_weights(means, n_features) if weights is None else weights
     by_b = np.concatenate([site_weights(bs, count) for count in n_features], axis=1)
     return gdc_statistics(scores, by_b * weights[variant] ** 2)

@@ -1,0 +1,165 @@
+"""Dosages and probabilities as a VCF means them, which can take its hard calls to tell.
+
+plink2 leaves DS and GP out where they only repeat GT, and a haploid dosage runs from 0 to 1.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gdcdist._digest import digest
+from gdcdist._genotypes.source import CHUNKS, Contents, Source, Tile, as_slice, read_whole
+from gdcdist._sums.planes import HAPLOID_PAD, PlainCalls
+from gdcdist._tables.contigs import Contigs
+from gdcdist._typing import Array
+
+# The attribute of a variable to which this has been done.
+COMPLETED = "gdc_completed"
+_TELLING_ROWS = 500
+
+
+def is_haploid(calls: Array) -> Array:
+    return np.asarray((calls.shape[-1] == 1) | (calls[..., -1] == HAPLOID_PAD)) & (
+        calls[..., 0] >= 0
+    )
+
+
+def fill_from_calls(values: Array, calls: Array, *, are_probabilities: bool) -> None:
+    """Where values on (..., width) are missing and the call is not, put the call."""
+    absent = np.isnan(values[..., 0])
+    if not absent.any():
+        return
+    first, second = calls[absent].astype(np.int32).T[..., None]
+    second = np.where(second == HAPLOID_PAD, first, second)
+    low, high, places = (
+        np.minimum(first, second),
+        np.maximum(first, second),
+        np.arange(values.shape[-1]),
+    )
+    if are_probabilities:
+        given = (places == high * (high + 1) // 2 + low).astype(values.dtype)
+    else:
+        given = (places + 1 == low).astype(values.dtype) + (places + 1 == high)
+    values[absent] = np.where(low < 0, np.nan, given)
+
+
+def sum_haplotypes(values: Any) -> Any:
+    """Turn HDS, on (..., 1 or 2), into dosages from 0 to 2."""
+    with np.errstate(invalid="ignore"):
+        return values[..., 0] + np.where(np.isnan(values[..., -1]), values[..., 0], values[..., -1])
+
+
+def missing_as_nan(values: Array) -> Array:
+    """Return a copy in which VCF Zarr's missing and padding integers are NaN."""
+    with np.errstate(invalid="ignore"):  # Its missing floats are signalling NaNs.
+        floats = values.astype(np.result_type(values, np.float32))
+    if values.dtype.kind == "i":
+        floats[(values == -1) | (values == -2)] = np.nan
+    return floats
+
+
+def double_haploid(dosages: Array, calls: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        doubled = np.atleast_3d(dosages) * (1 + is_haploid(calls)[..., None]).astype(dosages.dtype)
+    return np.reshape(doubled, dosages.shape)
+
+
+def telling_part(contigs: Array, names: Array) -> tuple[Array, slice]:
+    """Return where haploid calls are likeliest: in the middle of X, away from its PAR."""
+    is_haploid_contig = np.isin(Contigs(names).standard_names, ("X", "Y", "Z", "W", "MT"))
+    rows = np.flatnonzero(np.append(is_haploid_contig, False)[contigs])
+    rows = rows if len(rows) else np.arange(len(contigs))
+    return rows[max(len(rows) - _TELLING_ROWS, 0) // 2 :][:_TELLING_ROWS], slice(CHUNKS["samples"])
+
+
+def haploid_scale(dosages: Array, calls: Array) -> int | None:
+    """Whether haploid dosages run to 1, as usual, or to 2. None if these do not show it."""
+    haploid = missing_as_nan(np.atleast_3d(dosages)[is_haploid(calls)])
+    with np.errstate(invalid="ignore"):
+        return 2 if (haploid > 1.01).any() else 1 if (haploid > 0.6).any() else None
+
+
+def completed(contents: Contents) -> Contents:
+    """Complete the fields of a store that hold what a VCF had, as it stood."""
+    sources, calls = dict(contents.sources), contents.sources.get("call_genotype")
+    if (
+        "vcf_zarr_version" not in contents.attrs
+        or calls is None
+        or calls.shape[2:] not in ((1,), (2,))
+    ):
+        return contents
+    # Our first release did double haploid dosages, but marked nothing.
+    is_ours = str(contents.attrs.get("source")).startswith("gdcdist-")
+    for name in sources.keys() & {"call_DS", "call_GP"}:
+        values = sources[name]
+        if COMPLETED in values.attrs or values.attrs.keys() & {"scale_factor", "_FillValue"}:
+            continue
+        own = {
+            "dtype": np.result_type(values.dtype, np.float32),
+            "attrs": {**values.attrs, COMPLETED: 1},
+            "identity": digest(values.identity, calls.identity),
+        }
+        may_double = name == "call_DS" and not is_ours
+        places = (sources.get("variant_contig"), sources.get("contig_id"))
+        sources[name] = _Completed(
+            **values.description() | own,
+            values=values,
+            calls=calls,
+            may_double=may_double,
+            places=places,
+        )
+    return replace(contents, sources=sources)
+
+
+@dataclass(frozen=True, eq=False)
+class _Completed(Source):
+    values: Source
+    calls: Source
+    may_double: bool
+    # variant_contig and contig_id.
+    places: tuple[Source | None, Source | None]
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        rows, samples, *further = indices
+        values = self._complete(_whole_calls(self.values, rows, samples), rows, samples)
+        return values[..., further[0] if further else 0]
+
+    def tiles(self, rows: Array, samples: Array, *, packed: bool) -> Iterator[Tile]:
+        for tile in self.values.tiles(rows, samples, packed=False):
+            values = np.asarray(tile.values)[:, as_slice(tile.columns)]
+            values = self._complete(values, rows[tile.rows], samples[tile.samples])
+            yield tile._replace(values=values, columns=np.arange(values.shape[1]))
+
+    def changed_since(self, time: float, rows: Array) -> str | None:
+        return self.values.changed_since(time, rows) or self.calls.changed_since(time, rows)
+
+    def _complete(self, values: Array, rows: Array, samples: Array) -> Array:
+        values = (
+            values
+            if values.dtype.kind == "f" and values.flags.writeable
+            else missing_as_nan(values)
+        )
+        if not (self.may_double or np.isnan(values[..., 0]).any()):
+            return values
+        calls = PlainCalls.of(_whole_calls(self.calls, rows, samples)).values
+        if self.may_double and calls.min(initial=0) == HAPLOID_PAD and self._haploid_scale != 2:
+            values = double_haploid(values, calls)
+        fill_from_calls(values, calls, are_probabilities=self.name == "call_GP")
+        return values
+
+    @cached_property
+    def _haploid_scale(self) -> int | None:
+        """From a fixed part of the store, so that all tasks agree. Doubling 2 stops the scan."""
+        contigs, names = self.places
+        if contigs is None or names is None:
+            return None
+        rows, samples = telling_part(read_whole(contigs), read_whole(names))
+        part = rows, np.arange(self.shape[1])[samples]
+        return haploid_scale(_whole_calls(self.values, *part), _whole_calls(self.calls, *part))
+
+
+def _whole_calls(source: Source, rows: Array, samples: Array) -> Array:
+    return np.atleast_3d(source.read([rows, samples, *map(np.arange, source.shape[2:])]))

@@ -1,0 +1,116 @@
+"""The .bim and .pvar files of PLINK: Arrow reads regular ones, and Python those that it refuses."""
+
+import io
+from collections.abc import Iterator
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from gdcdist._errors import InputError
+from gdcdist._genotypes.formats.genotype_file import damaged
+from gdcdist._genotypes.formats.sites import SCHEMA, Site, site_table
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh": "bz2"}
+_NEEDED = ("CHROM", "POS", "ID", "REF", "ALT")
+# PLINK 2 and bio2zarr take the second allele as REF. The centimorgans may be left out.
+_BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
+
+
+class _Columns(NamedTuple):
+    names: list[str]
+    lines_above: int
+    separator: str
+
+
+def read_variants(path: Path) -> pa.Table:
+    """Return the sites as `site_table` does."""
+    try:
+        with _open(path) as lines:
+            columns = _find_columns(lines, path)
+        with suppress(pa.ArrowInvalid):
+            return _read_regular(path, columns)
+        with _open(path) as lines:
+            return site_table(_read_lines(lines, columns, path))
+    except OSError as error:
+        if error.errno is not None:
+            raise
+        raise damaged(path, error) from None
+
+
+def _stream(path: Path) -> pa.NativeFile:
+    with path.open("rb") as file:
+        start = file.read(4)
+    compression = next(
+        (name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None
+    )
+    return pa.input_stream(str(path), compression)
+
+
+def _open(path: Path) -> IO[str]:
+    return io.TextIOWrapper(_stream(path), encoding="utf-8-sig", errors="replace")
+
+
+def _find_columns(lines: IO[str], path: Path) -> _Columns:
+    for number, line in enumerate(lines):
+        separator = "\t" if "\t" in line else " "
+        if line.startswith("#CHROM"):
+            names = line[1:].split()
+            if absent := [name for name in _NEEDED if name not in names]:
+                raise InputError(f"The header of {path} lacks {' and '.join(absent)}.")
+            return _Columns(names, number + 1, separator)
+        if line.strip() and not line.startswith("#"):
+            has_centimorgans = len(line.split()) != len(_NEEDED)
+            return _Columns([n for n in _BIM if has_centimorgans or n != "CM"], number, separator)
+    return _Columns(_BIM, 0, "\t")
+
+
+def _read_regular(path: Path, columns: _Columns) -> pa.Table:
+    """Raises ArrowInvalid for whatever takes a closer look."""
+    types = {name: pa.string() for name in (*_NEEDED, "FILTER") if name in columns.names}
+    with _stream(path) as stream:
+        table = pyarrow.csv.open_csv(
+            stream,
+            pyarrow.csv.ReadOptions(column_names=columns.names, skip_rows=columns.lines_above),
+            pyarrow.csv.ParseOptions(delimiter=columns.separator, quote_char=False),
+            pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types)),
+        ).read_all()
+    words = [table[name] for name in types]
+    if pc.any(pc.starts_with(table["CHROM"], "#")).as_py() or not all(map(_are_words, words)):
+        raise pa.ArrowInvalid
+    alleles = pc.binary_join_element_wise(table["REF"], table["ALT"], ",")
+    alleles = pc.if_else(pc.equal(table["ALT"], "."), table["REF"], alleles)
+    filters = table["FILTER"] if "FILTER" in types else pa.repeat(".", len(table))
+    values = [table["CHROM"], table["POS"], table["ID"], pc.split_pattern(alleles, ","), filters]
+    return pa.table(values, names=SCHEMA.names).cast(SCHEMA)
+
+
+def _are_words(column: pa.ChunkedArray) -> bool:
+    lengths = np.asarray(pc.binary_length(pc.ascii_trim_whitespace(column)))
+    return bool(lengths.all() and (lengths == np.asarray(pc.binary_length(column))).all())
+
+
+def _read_lines(lines: IO[str], columns: _Columns, path: Path) -> Iterator[Site]:
+    # INFO may hold spaces, and is not needed.
+    is_open_ended = "INFO" in columns.names
+    names = columns.names[: columns.names.index("INFO")] if is_open_ended else columns.names
+    for number, line in enumerate(lines, 1):
+        if not line.strip() or line.startswith("#"):
+            continue
+        try:
+            cells = dict(zip(names, line.split(), strict=not is_open_ended))
+            position = Decimal(cells["POS"])  # R writes 100000 as 1e+05.
+            if position != int(position) or abs(position) >= 2**62:
+                raise ValueError
+            alleles = [cells["REF"], *([] if cells["ALT"] == "." else cells["ALT"].split(","))]
+        except (ValueError, KeyError, InvalidOperation, OverflowError):
+            raise InputError(
+                f"{path}, line {number}: expected {' '.join(names)}, but found "
+                f"{line.strip()[:80]!r}. Correct the line."
+            ) from None
+        yield Site(cells["CHROM"], int(position), cells["ID"], alleles, cells.get("FILTER", "."))

@@ -1,0 +1,189 @@
+"""Several stores as one, such as one for each chromosome."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gdcdist._digest import digest
+from gdcdist._errors import InputError, preview, warn
+from gdcdist._genotypes.source import Contents, Source, Tile, is_genotypes, read_whole
+from gdcdist._tables.cells import tidy_text
+from gdcdist._tables.sample_ids import SampleIds, first_repeat, match_samples, no_common_id
+from gdcdist._text import as_text
+from gdcdist._typing import Array, Arrays
+
+
+def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
+    """Return the parts of each variable, and the names of the joined contigs and filters."""
+    if len({store.location.identity for store in stores}) < len(stores):
+        raise InputError("The same store is listed twice.")
+    columns = _common_samples(stores)
+    contigs, contig_numbers = _unite([_names(store, "contig_id") for store in stores])
+    labels, variables = {"contig_id": contigs}, {}
+    for name, source in stores[0].sources.items():
+        if source.dims[:1] == ("samples",) and "contigs" not in source.dims:
+            variables[name] = [_OfSamples.of(source, columns[0])]
+    for name in dict.fromkeys(name for store in stores for name in store.sources):
+        sources = [store.sources[name] for store in stores if name in store.sources]
+        dims = max((source.dims for source in sources), key=len)
+        if dims[:1] != ("variants",) or "filters" in dims:
+            continue
+        # The last axis of dosages is absent where all sites have two alleles.
+        compared = 2 if is_genotypes(name) else None
+        if [source.dims[:compared] for source in sources] != [dims[:compared]] * len(stores):
+            if is_genotypes(name):
+                lacking = [store.location.name for store in stores if name not in store.sources]
+                warn(f"{name} is left out, since not every store has it: {preview(lacking)}.")
+            continue
+        sources = [_Widened.of(s, dims) for s in map(_OfSamples.of, sources, columns)]
+        if name == "variant_contig":
+            sources = list(map(_Renumbered.of, sources, contig_numbers))
+        variables[name] = sources
+    if any("variant_filter" in store.sources for store in stores):
+        own = [_names(s, "filter_id") if "variant_filter" in s.sources else [] for s in stores]
+        labels["filter_id"], numbers = _unite(own)
+        width = len(labels["filter_id"])
+        variables["variant_filter"] = list(map(partial(_Filters.of, width), stores, numbers))
+    return variables, labels
+
+
+def _source(store: Contents, name: str) -> Source:
+    if name not in store.sources:
+        raise InputError(f"{store.location.name} has no {name}, so it cannot be joined to others.")
+    return store.sources[name]
+
+
+def _names(store: Contents, name: str) -> list[str]:
+    return list(as_text(read_whole(_source(store, name))))
+
+
+def _unite(names: Sequence[list[str]]) -> tuple[Array, list[Array]]:
+    """Return all the names, and where each list's are among them."""
+    numbers = {name: at for at, name in enumerate(dict.fromkeys(n for own in names for n in own))}
+    return np.array(list(numbers), object), [
+        np.array([numbers[n] for n in own], np.int32) for own in names
+    ]
+
+
+def _common_samples(stores: Sequence[Contents]) -> list[Array]:
+    """Return where the samples that all stores have are in each, in the first one's order."""
+    ids = [SampleIds(tidy_text(read_whole(_source(store, "sample_id")))) for store in stores]
+    first, found = ids[0].individuals, []
+    for store, own in zip(stores, ids, strict=True):
+        if own.individuals.equals(first):
+            found.append(np.arange(len(first)))
+            continue
+        if first_repeat(first) or first_repeat(own.individuals):
+            raise InputError(
+                f"Sample IDs repeat, so {store.location.name} cannot be joined by them."
+            )
+        found.append(match_samples(ids[0], own, store.location.name).rows)
+        if (found[-1] < 0).all():
+            raise no_common_id(first, own.individuals, store.location.name, "Scan them one by one.")
+    is_common = np.min(found, axis=0) >= 0
+    if not is_common.any():
+        raise InputError("No sample is in every store. Scan them one by one.")
+    columns = [rows[is_common] for rows in found]
+    for store, own, kept in zip(stores, ids, columns, strict=True):
+        if len(kept) < len(own.individuals):
+            lost = np.delete(as_text(own.individuals), kept)
+            warn(
+                f"Only the {len(kept):,} samples that every store has are used. {len(lost):,} of "
+                f"{store.location.name} are left out: {preview(lost)}. To use them, scan the "
+                "stores one by one."
+            )
+            break
+    return columns
+
+
+@dataclass(frozen=True, eq=False)
+class _Derived(Source):
+    source: Source
+
+    def changed_since(self, time: float, rows: Array) -> str | None:
+        return self.source.changed_since(time, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class _Renumbered(_Derived):
+    """The contigs of a store's variants, as the joined dataset numbers them."""
+
+    numbers: Array
+
+    @classmethod
+    def of(cls, source: Source, numbers: Array) -> Source:
+        own = {"dtype": numbers.dtype, "identity": digest(source.identity, numbers)}
+        return cls(**source.description() | own, source=source, numbers=numbers)
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        own = self.source.read(indices)
+        return np.where(own < 0, own, self.numbers[own]).astype(self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class _Filters(_Derived):
+    """A store's filters among those of all stores. It may have none."""
+
+    numbers: Array
+
+    @classmethod
+    def of(cls, width: int, store: Contents, numbers: Array) -> Source:
+        source = store.sources.get("variant_filter") or _source(store, "variant_contig")
+        own = {"name": "variant_filter", "dims": ("variants", "filters"), "dtype": np.dtype(bool)}
+        grid = {"shape": (source.shape[0], width), "chunks": (source.chunks[0], width), "attrs": {}}
+        identity = {"identity": digest(source.identity, numbers, str(width))}
+        return cls(**source.description() | own | grid | identity, source=source, numbers=numbers)
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        values = np.zeros((len(indices[0]), self.shape[1]), bool)
+        if len(self.numbers):
+            values[:, self.numbers] = self.source.read([indices[0], np.arange(len(self.numbers))])
+        return values[:, indices[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Widened(_Derived):
+    """Dosages with a last axis of length one."""
+
+    @classmethod
+    def of(cls, source: Source, dims: tuple[str, ...]) -> Source:
+        if len(source.dims) == len(dims):
+            return source
+        own = {"dims": dims, "shape": (*source.shape, 1), "chunks": (*source.chunks, 1)}
+        return cls(**source.description() | own, source=source)
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        return self.source.read(indices[:2])[..., None][..., indices[2]]
+
+    def tiles(self, rows: Array, samples: Array, *, packed: bool) -> Iterator[Tile]:
+        return self.source.tiles(rows, samples, packed=packed)
+
+
+@dataclass(frozen=True, eq=False)
+class _OfSamples(_Derived):
+    """Some of a source's samples, in any order."""
+
+    columns: Array
+
+    @classmethod
+    def of(cls, source: Source, columns: Array) -> Source:
+        sizes = dict(zip(source.dims, source.shape, strict=True))
+        if "samples" not in sizes or np.array_equal(columns, np.arange(sizes["samples"])):
+            return source
+        shape = tuple((sizes | {"samples": len(columns)}).values())
+        own = {"shape": shape, "identity": digest(source.identity, columns)}
+        return cls(**source.description() | own, source=source, columns=columns)
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        axis = self.dims.index("samples")
+        ascending, places = np.unique(self.columns[indices[axis]], return_inverse=True)
+        return self.source.read([*indices[:axis], ascending, *indices[axis + 1 :]]).take(
+            places, axis
+        )
+
+    def tiles(self, rows: Array, samples: Array, *, packed: bool) -> Iterator[Tile]:
+        order = np.argsort(self.columns[samples])
+        tiles = self.source.tiles(rows, self.columns[samples][order], packed=packed)
+        return map(lambda tile: tile._replace(samples=order[tile.samples]), tiles)  # noqa: C417

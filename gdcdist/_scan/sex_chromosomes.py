@@ -1,0 +1,147 @@
+"""Which contigs are inherited by sex, and a fit for each kind of them.
+
+Males are never heterozygous on X, so without adjustment any difference between the sexes would
+look like dominance there.
+"""
+
+import logging
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gdcdist._digest import digest
+from gdcdist._errors import InputError, preview, suggest, warn
+from gdcdist._genotypes.view import load_values
+from gdcdist._models.design import Design, usable_samples
+from gdcdist._models.model import Fit, Model
+from gdcdist._models.strata import StratifiedFit, Stratum
+from gdcdist._tables.cells import tidy_text
+from gdcdist._tables.contigs import Contigs
+from gdcdist._tables.sex import FEMALE, MALE, SEX_VARIABLE, UNKNOWN, sex_codes
+from gdcdist._typing import Array
+
+logger = logging.getLogger("gdcdist")
+
+
+class _Inheritance(NamedTuple):
+    # The sexes that have the contig, if it goes by sex.
+    carriers: tuple[int, ...]
+    # The sex that has two copies.
+    diploid: int | None
+
+
+_INHERITANCE = {
+    "X": _Inheritance((MALE, FEMALE), FEMALE),
+    "Y": _Inheritance((MALE,), None),
+    "Z": _Inheritance((MALE, FEMALE), MALE),
+    "W": _Inheritance((FEMALE,), None),
+    "MT": _Inheritance((), None),
+}
+
+
+class SexChromosomes(NamedTuple):
+    contigs: Contigs
+    # The keys of `_INHERITANCE` that have variants.
+    kinds: list[str]
+    # PLINK's codes; None if no sample's sex is known, or it does not matter.
+    sex: Array | None
+
+    @property
+    def names(self) -> list[str]:
+        """The dataset's names of those that go by sex."""
+        pairs = zip(self.contigs.names, self.contigs.standard_names, strict=True)
+        return [own for own, kind in pairs if kind in self.kinds and _INHERITANCE[kind].carriers]
+
+    def digest(self) -> str:
+        return digest(repr(self.contigs.standard_names), "" if self.sex is None else self.sex)
+
+
+def find_sex_chromosomes(ds: xr.Dataset, sex: Hashable | None) -> SexChromosomes | None:
+    given = None if sex is None else _named_sex(ds, sex)
+    if "contig_id" not in ds or "variant_contig" not in ds:
+        return None
+    contigs = Contigs.of(ds)
+    if _INHERITANCE.keys().isdisjoint(contigs.standard_names):
+        return None
+    used = np.unique(load_values(ds["variant_contig"].data))
+    kinds = sorted(_INHERITANCE.keys() & {contigs.standard_names[at] for at in used if at >= 0})
+    found = SexChromosomes(contigs, kinds, None)
+    if not found.names:
+        return found if kinds else None
+    codes = _usual_sex(ds) if given is None else given
+    numbered = [name for name in found.names if name[-1].isdigit() and "NC_" not in name]
+    doubt = (
+        f" If {preview(numbered)} is an autosome, give autosomes= to load_dataset (--autosomes)."
+        if numbered and not contigs.are_autosomes_given
+        else ""
+    )
+    if not codes.any():
+        warn(
+            f"The samples' sex is unknown, so tests on {preview(found.names)} are not adjusted for "
+            "it, and any difference between the sexes gives false hits there. Name a column of "
+            f"sex with sex= (--sex).{doubt}"
+        )
+        return found
+    counts = f"{(codes == MALE).sum():,} male, {(codes == FEMALE).sum():,} female"
+    logger.info(f"Tests on {preview(found.names)} take sex into account: {counts}.{doubt}")
+    return found._replace(sex=codes)
+
+
+def stratify(model: Model, design: Design, plain: Fit, found: SexChromosomes) -> Fit:
+    status = np.zeros(len(design.trait_names), np.int8)
+    strata = [Stratum(plain, status, None)]
+    for carriers, diploid in map(_INHERITANCE.__getitem__, found.kinds):
+        if found.sex is None or not carriers:
+            strata.append(Stratum(plain, status, np.nan if diploid else 0.0))
+            continue
+        # Sex comes last, so that it is the one to go if a covariate has it already.
+        is_male = np.where(np.isin(found.sex, carriers), found.sex == MALE, np.nan)
+        own = replace(
+            design,
+            covariates=np.column_stack([design.covariates, is_male]),
+            covariate_names=[*design.covariate_names, "sex"],
+        )
+        strata.append(Stratum.fitted(model, own, found.sex == diploid if diploid else 0.0))
+    if (
+        found.sex is not None
+        and (lost := (found.sex == UNKNOWN) & usable_samples(design).any(axis=1)).any()
+    ):
+        warn(f"{lost.sum():,} samples of unknown sex are left out on {preview(found.names)}.")
+    numbers = {kind: at for at, kind in enumerate(found.kinds, 1)}
+    # The last one is for the contig -1.
+    of_contig = [numbers.get(name, 0) for name in [*found.contigs.standard_names, ""]]
+    return StratifiedFit(plain, strata, np.array(of_contig))
+
+
+def _named_sex(ds: xr.Dataset, name: Hashable) -> Array:
+    known = [other for other in ds.variables if ds[other].dims == ("samples",)]
+    if name not in known:
+        raise InputError(f"The dataset has no {name!r} on samples for sex=. {suggest(name, known)}")
+    return sex_codes(tidy_text(load_values(ds[name].data)), str(name))
+
+
+def _usual_sex(ds: xr.Dataset) -> Array:
+    """Take a table's column called sex, and where that is silent, the genotype file's."""
+    names = [
+        n
+        for usual in ("sex", "gender", SEX_VARIABLE)
+        for n in ds.variables
+        if str(n).casefold() == usual
+    ]
+    codes = np.zeros(ds.sizes["samples"], np.int8)
+    for name in names:
+        try:
+            own = _named_sex(ds, name)
+        except InputError as error:
+            warn(f"Sex cannot be taken from {name!r}. {error}")
+            continue
+        if differing := np.count_nonzero((codes != own) & (codes > 0) & (own > 0)):
+            warn(
+                f"{names[0]!r} and {name!r} differ in the sex of {differing:,} samples. The first "
+                "is used; choose with sex= (--sex)."
+            )
+        codes = np.where(codes > 0, codes, own)
+    return codes

@@ -1,0 +1,44 @@
+"""The one reading of codes for sex."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from gdcdist._errors import InputError, preview
+from gdcdist._typing import Array, Column
+
+UNKNOWN, MALE, FEMALE = 0, 1, 2
+# What `convert` calls the sex that a .fam, .psam or .sample file gives.
+SEX_VARIABLE = "sample_sex"
+_CODES = (
+    dict.fromkeys(("", "0", "-9", "na", "nan", ".", "u", "unknown", "other", "none"), UNKNOWN)
+    | dict.fromkeys(("1", "m", "male", "man", "men", "boy", "xy"), MALE)
+    | dict.fromkeys(("2", "f", "female", "woman", "women", "girl", "xx"), FEMALE)
+)
+
+
+def plink_sex(text: Column) -> Array:
+    """Read PLINK's codes. As there, anything else is unknown."""
+    labels, places = _labels(text)
+    return np.array([_CODES.get(label, UNKNOWN) for label in labels], np.int8)[places]
+
+
+def sex_codes(text: Column, name: str) -> Array:
+    """Read a column of a table: PLINK's codes, words, or 0 for females and 1 for males."""
+    labels, places = _labels(text)
+    labels = [{"true": "1", "false": "0"}.get(label, label) for label in labels]
+    codes = dict(_CODES)
+    if name != SEX_VARIABLE and not any(codes.get(label) == FEMALE for label in labels):
+        codes |= {"0": MALE, "1": FEMALE} if "female" in name.casefold() else {"0": FEMALE}
+    if strange := [label for label in labels if label not in codes]:
+        raise InputError(
+            f"{name!r} holds {preview(strange)}, which is no code for sex. Use 1 and 2, as PLINK "
+            "does, or male and female."
+        )
+    return np.array([codes[label] for label in labels], np.int8)[places]
+
+
+def _labels(text: Column) -> tuple[list[str], Array]:
+    distinct = pc.unique(text)
+    return [label.casefold() for label in distinct.to_pylist()], np.asarray(
+        pc.index_in(text, distinct)
+    )
