@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import tracemalloc
 import zipfile
 
 import fsspec
@@ -23,14 +24,19 @@ COMMAS = CLEAN.replace("\t", ",")
 SPACES = CLEAN.replace("\t", " ")
 ROWS = [["IID", "ggt", "age", "site"], ["c", -0.25, 61, "Köln"], ["a", 1.5, 40, "Lugo"]]
 ROWS += [["b", None, 52, "Lugo"]]
+# It must outlive whatever it has allocated.
+COUNTED = pa.proxy_memory_pool(pa.default_memory_pool())
 
 
 def cohort(*ids):
     return xr.Dataset({"sample_id": ("samples", np.array(ids or ["a", "b", "c"]))})
 
 
-@pytest.fixture
-def load(tmp_path):
+@pytest.fixture(params=["whole", "in blocks"])
+def load(tmp_path, request, monkeypatch):
+    if request.param == "in blocks":
+        monkeypatch.setattr("gdcdist._tables.content.BLOCK_BYTES", 22)
+
     def load(content, name="table.txt", ds=None, **options):
         path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -70,6 +76,13 @@ SAME_TABLE = {
     "quotes after spaces": quoted(", "),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "bzip2, level 1": bz2.compress(CLEAN.encode(), 1),
+    "row names of R": '"IID" "ggt" "age" "site"\n"3" "c" -0.25 61 "Köln"\n"1" "a" 1.5 40 "Lugo"\n'
+    '"2" "b" NA 52 "Lugo"\n',
+    "IDs as row names of R": CLEAN.removeprefix("IID\t"),
+    "IDs as row names, with spaces": SPACES.removeprefix("IID "),
+    "IDs under an empty name": COMMAS.replace("IID", '""'),
+    "IDs under another name": CLEAN.replace("IID", "mouse"),
     "xz": lzma.compress(CLEAN.encode()),
     "zstandard": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -162,6 +175,7 @@ def test_frames_and_parquet(tmp_path, arrange):
     assert_is_clean(add_phenotypes(cohort(), tmp_path / "table.parquet"))
 
 
+@pytest.mark.parametrize("load", ["whole"], indirect=True)
 @pytest.mark.parametrize("options", [{"sep": "\t"}, {"sep": ";", "decimal": ","}])
 def test_floats_round_trip_exactly(load, options):
     rng = np.random.default_rng(1)
@@ -200,6 +214,72 @@ def test_psam(load):
     assert ds.site.values.tolist() == ["Lugo", "", ""]
 
 
+def test_zero_in_a_psam_is_a_value_outside_a_trait(load):
+    with pytest.warns(GdcWarning, match="'PHENO1'.*0, 1 and 2"):
+        ds = load("#IID PHENO1 smoking\na 0 0\nb 1 1\nc 2 2\n", "cohort.psam")
+    assert_array_equal(ds.PHENO1, [np.nan, 1, 2])
+    assert_array_equal(ds.smoking, [0, 1, 2])
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
+@pytest.mark.parametrize("ids", ["f {0}", "{0} {0}", "{0}", "{1} {0} {0}"])
+@pytest.mark.parametrize(
+    ("name", "prefix"), [("t.phen", "PHENO"), ("t.qcovar", "COVAR"), ("t.eigenvec.gz", "PC")]
+)
+def test_tables_without_a_header(load, separator, ids, name, prefix):
+    rows = [("c", "NA 3"), ("a", "1.5 1"), ("b", "-2 2")]
+    text = "".join(f"{ids.format(own, at + 1)} {rest}\n" for at, (own, rest) in enumerate(rows))
+    ds = load(text.replace(" ", separator), name)
+    assert list(ds) == ["sample_id", f"{prefix}1", f"{prefix}2"]
+    assert_array_equal(ds[f"{prefix}1"], [1.5, -2, np.nan])
+    assert_array_equal(ds[f"{prefix}2"], [1, 2, 3])
+
+
+def test_first_rows_that_resemble_a_header(load):
+    text = "ID1 ID1 4\nID2 ID2 5\nID3 ID3 6\n"
+    assert_array_equal(load(text, ds=cohort("ID3", "ID2", "ID1")).PHENO1, [6, 5, 4])
+    assert load("f a M\ng b F\nh c M\n", "t.covar").COVAR1.values.tolist() == ["M", "F", "M"]
+    assert_array_equal(load('"y"\n"c" 3\n"a" 1\n"b" 2\n').y, [1, 2, 3])
+    assert_array_equal(load("IID 2019\nc 3\na 1\nb 2\n")["2019"], [1, 2, 3])
+
+
+@pytest.mark.parametrize("suffix", ["tsv", "tsv.gz", "parquet"])
+def test_one_column_of_a_wide_table_holds_memory_for_that_column(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("gdcdist._tables.content.BLOCK_BYTES", 2**16)
+    ids = [f"s{i}" for i in range(10_000)]
+    values = np.random.default_rng(0).integers(10**6, 10**7, (10_000, 200))
+    frame = pd.DataFrame(values, pd.Index(ids, name="IID")).add_prefix("x")
+    path = tmp_path / f"wide.{suffix}"
+    frame.to_parquet(path) if suffix == "parquet" else frame.to_csv(path, sep="\t")
+    ds, default = cohort(*ids), pa.default_memory_pool()
+    pa.set_memory_pool(COUNTED)
+    tracemalloc.start()
+    try:
+        assert_array_equal(add_phenotypes(ds, path, columns="x7").x7, values[:, 7])
+        peak = tracemalloc.get_traced_memory()[1] + COUNTED.max_memory()
+    finally:
+        tracemalloc.stop()
+        pa.set_memory_pool(default)
+    assert peak < values.nbytes / 2
+
+
+@pytest.mark.parametrize(
+    ("content", "failing"),
+    [
+        (gzip.compress(CLEAN.encode()), "gzip.GzipFile.read"),
+        (b"PAR1\x15", "pyarrow.parquet.ParquetFile"),
+        (b"PK\x03\x04", "zipfile.ZipFile"),
+    ],
+)
+def test_lack_of_memory_is_not_blamed_on_the_file(load, monkeypatch, content, failing):
+    def fail(*_):
+        raise pa.ArrowMemoryError
+
+    monkeypatch.setattr(failing, fail)
+    with pytest.raises(MemoryError):
+        load(content)
+
+
 def test_sample_file(load):
     text = "ID_1 ID_2 missing batch y\n0 0 0 D P\nf c 0 7 1.5\nf a 0 8 NA\n"
     ds = load(text, "cohort.sample")
@@ -221,7 +301,14 @@ def test_sample_file(load):
         (COMMAS.replace("Köln", '"Köln'), "line 2.*quote"),
         (CLEAN.encode() + "d\t1\t2\tKöln\n".encode("cp1252"), "line 5: the text is not utf-8"),
         (CLEAN.replace("age", "ggt"), "several columns named 'ggt'"),
-        (CLEAN.partition("\n")[2], "no column of sample IDs.*--id-column"),
+        ("mouse y\nu 1\nv 2\n", "no column of sample IDs.*--id-column"),
+        ("f u 1\nf v 2\n", "Without a header, its columns must be FID, IID"),
+        ("a a\nb b 1.5\nc c 2.5\n", "first row.*'a' is a sample"),
+        ("a a 1\nb b 1.5 3\nc c 2.5 4\n", "line 1.*3 fields"),
+        ("IID\tx\ty\na\t1\t2\t\nb\t12\t\nc\t3\t4\t\n", "line 3.*2 fields.*line 2 has 3"),
+        ("IID,x,y,\na,12,\nb,12,\nc,3,4,\n", "line 2.*2 fields.*line 4 has 3"),
+        ("IID,x,y\na,1,2,,\nb,12,,\nc,3,4,,\n", "line 3"),
+        ("IID x y\na 1 2 \nb 12 \nc 3 4 \n", "line 3"),
         (CLEAN.partition("\n")[0], "no rows"),
         ("", "holds no table"),
         (gzip.compress(CLEAN.encode())[:-9], "Cannot decompress"),

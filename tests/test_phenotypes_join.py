@@ -38,8 +38,9 @@ def test_id_column_is_found(join, header):
 
 def test_id_column_is_named(join):
     assert_array_equal(join(["a", "b"], "y mouse\n2 b\n1 a\n", id_column="mouse").y, [1, 2])
-    with pytest.raises(InputError, match=r"'y', 'mouse'.*--id-column"):
-        join(["a", "b"], "y mouse\n2 b\n1 a\n")
+    assert_array_equal(join(["a", "b"], "y mouse\n2 b\n1 a\n").y, [1, 2])
+    with pytest.raises(InputError, match=r"'y', 'mouse', 'mate'.*--id-column"):
+        join(["a", "b"], "y mouse mate\n2 b a\n1 a b\n")
     with pytest.raises(InputError, match=r"'eid', 'sample_id'.*--id-column"):
         join(["a", "b"], "eid sample_id y\na b 1\nb a 2\n")
 
@@ -49,6 +50,44 @@ def test_row_numbers_are_not_ids():
     with pytest.raises(InputError, match="give the index a name"):
         add_phenotypes(cohort(["0", "2"]), frame)
     assert_array_equal(add_phenotypes(cohort(["0", "2"]), frame.rename_axis("eid")).y, [1, 3])
+
+
+@pytest.mark.parametrize(
+    "text", ['"y"\n"1" 0.5\n"2" 1.5\n', ",y\n2,0.5\n3,1.5\n", "n y\n1 .5\n2 .7\n"]
+)
+def test_row_numbers_of_a_file_are_not_ids(join, text):
+    with pytest.raises(InputError, match="no column of sample IDs"):
+        join(["1", "2", "3"], text)
+
+
+def test_ids_are_found_beside_row_numbers(join):
+    ds = join(["1", "2", "7", "8"], '"mouse" "y"\n"1" 8 0.5\n"2" 7 1.5\n')
+    assert_array_equal(ds.y, [np.nan, np.nan, 1.5, 0.5])
+
+
+def test_ids_with_exponents(join):
+    ids = ["100000", "12000000", "123457000000", "7"]
+    assert_array_equal(join(ids, "IID y\n1.2e+07 2\n1e+05 1\n").y, [1, 2, np.nan, np.nan])
+    assert_array_equal(join(["100000", "1e+05"], "IID y\n1e+05 1\n").y, [np.nan, 1])
+    with pytest.warns(GdcWarning, match="exponent"):
+        ds = join(ids, "IID y\n1.23457E+11 2\n7 1\n")
+    assert_array_equal(ds.y, [np.nan, np.nan, np.nan, 1])
+
+
+def test_an_iid_of_two_families_is_ambiguous(join):
+    plain = cohort(["1_1", "2_1", "2_5"])
+    with_families = plain.assign(sample_family_id=("samples", ["1", "2", "2"]))
+    for ds in (plain, with_families):
+        with pytest.raises(InputError, match=r"'1'.*ambiguous.*'1_1', '2_1'"):
+            join(ds, "IID y\n1 3\n")
+    assert_array_equal(join(with_families, "IID y\n5 3\n").y, [np.nan, np.nan, 3])
+
+
+def test_a_namesake_in_another_family_is_not_joined(join):
+    ds = cohort(["a", "b", "c"]).assign(sample_family_id=("samples", ["f", "f", "g"]))
+    with pytest.warns(GdcWarning, match="another family ID.*'c'.*not matched"):
+        assert_array_equal(join(ds, "FID IID y\nf a 1\nf b 2\nh c 3\n").y, [1, 2, np.nan])
+    assert_array_equal(join(ds, "FID IID y\na a 1\nb b 2\nc c 3\n").y, [1, 2, 3])
 
 
 def test_shuffled_extra_and_absent(caplog):

@@ -20,7 +20,6 @@ from gdcdist._results.summary import ScanSummary
 from gdcdist._results.write import Destination
 from gdcdist._storage.location import Location, redact
 from gdcdist._tables.join import Table, join_table, read_table
-from gdcdist._tables.lists import read_ids
 
 Arguments = Mapping[str, Any]
 _FOR_VARIANTS = (
@@ -106,8 +105,7 @@ def _open(arguments: Arguments) -> xr.Dataset:
     lists: dict[str, Any] = {}
     for name in ("variants", "keep", "remove"):
         if path := arguments[name]:
-            ids = read_ids(Location(path, _options(arguments, path)), of_samples=name != "variants")
-            lists[name] = ids.individuals.to_pylist() if name == "variants" else ids
+            lists[name] = [Location(path, _options(arguments, path))]
     return gdcdist.select(ds, regions=arguments["regions"] or None, **lists)
 
 

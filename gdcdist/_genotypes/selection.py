@@ -1,22 +1,39 @@
 """Select variants and samples by name or place."""
 
+import logging
+import os
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
 from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._genotypes.source import as_slice
 from gdcdist._genotypes.view import load_values, view_of
+from gdcdist._storage.location import Location, PathLike, StorageOptions, redact
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.contigs import Contigs
-from gdcdist._tables.sample_ids import SampleIds, match_samples, positions
+from gdcdist._tables.lists import read_sample_list, read_variant_list
+from gdcdist._tables.sample_ids import SampleIds, match_samples, near_miss, positions
+from gdcdist._tables.variant_names import match_sites
 from gdcdist._text import as_text, text_column
 from gdcdist._typing import Array, Column
 
+logger = logging.getLogger("gdcdist")
+
 Names = str | Iterable[str] | None
+Lists = PathLike | Iterable[PathLike | Location] | None
+_LIST_SUFFIX = re.compile(
+    r"\.(txt|[ct]sv|xlsx|parquet|ids?|list|lst|snplist|in|out|keep|remove|exclude|irem|fam|psam"
+    r"|sample|bim|pvar|gz|bgz|bz2|xz|zst|zip)$",
+    re.IGNORECASE,
+)
+# A longer collection holds IDs, and looking for a file for each would be slow.
+_MOST_FILES = 1000
 _REGION = re.compile(r"(?P<contig>.+):(?P<first>\d[\d,]*)(?P<dash>-(?P<last>\d[\d,]*)?)?")
 
 
@@ -24,9 +41,11 @@ def select(
     ds: xr.Dataset,
     *,
     regions: Names = None,
-    variants: Names = None,
-    keep: Names = None,
-    remove: Names = None,
+    variants: Lists = None,
+    exclude: Lists = None,
+    keep: Lists = None,
+    remove: Lists = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Select variants and samples, in the order in which the dataset has them.
 
@@ -40,10 +59,15 @@ def select(
     regions
         One or more of ``"12"``, ``"12:1000-2000"``, ``"12:1000-"`` or ``"12:1000"``. Positions
         count from 1, and both ends are included.
-    variants
-        Values of ``variant_id``. With ``regions`` too, a variant must satisfy both.
+    variants, exclude
+        The variants to use and to leave out: values of ``variant_id``, ``contig:position`` or
+        ``contig:position:ref:alt``, or the paths or URLs of files that list them. With
+        ``regions`` too, a variant must satisfy both.
     keep, remove
-        Values of ``sample_id``.
+        The samples to use and to leave out: values of ``sample_id``, or files that list them.
+        Several files add up. A ``str`` that is one of the dataset's IDs is never a file.
+    storage_options
+        Passed to fsspec for a URL.
 
     Returns
     -------
@@ -56,19 +80,21 @@ def select(
     >>> gdcdist.select(ds, regions="2", remove=ds.sample_id.values[:5]).call_genotype.shape
     (25, 45, 2)
     """
-    if regions is not None or variants is not None:
+    if regions is not None or variants is not None or exclude is not None:
         chosen = np.ones(ds.sizes["variants"], bool)
         if regions is not None:
             chosen &= _in_regions(ds, _names(regions))
         if variants is not None:
-            chosen &= _listed_variants(ds, variants)
+            chosen &= _listed(ds, "variants", variants, storage_options, keeps=True)
+        if exclude is not None:
+            chosen &= ~_listed(ds, "variants", exclude, storage_options, keeps=False)
         ds = _take(ds, "variants", chosen)
     if keep is not None or remove is not None:
         chosen = np.ones(ds.sizes["samples"], bool)
         if keep is not None:
-            chosen &= _listed_samples(ds, keep)
+            chosen &= _listed(ds, "samples", keep, storage_options, keeps=True)
         if remove is not None:
-            chosen &= ~_listed_samples(ds, remove)
+            chosen &= ~_listed(ds, "samples", remove, storage_options, keeps=False)
         ds = _take(ds, "samples", chosen)
     return ds
 
@@ -80,42 +106,129 @@ def read_variable(ds: xr.Dataset, name: str) -> Array:
 
 
 def find_variant(ds: xr.Dataset, names: Iterable[str]) -> list[int]:
-    """Return the index of the one variant that each ID, or each contig:position, names."""
-    ids = as_text(read_variable(ds, "variant_id")) if "variant_id" in ds else np.array([], object)
+    """Return the index of the one variant that each ID or contig:position[:ref:alt] names."""
+    ids, names = _variant_ids(ds), list(names)
+    distinct = list(dict.fromkeys(names))
+    pairs = _match_variants(ds, ids, pa.array(distinct, pa.string()))
     indices = []
     for name in names:
-        found = np.flatnonzero(ids == name)
-        if len(found) == 0 and re.fullmatch(r".+:\d+", name):
-            found = np.flatnonzero(_in_regions(ds, [name]))
+        found = pairs["variant"][pairs["name"] == distinct.index(name)]
         if len(found) != 1:
             raise InputError(
                 f"{name!r} names {len(found)} variants of the dataset, not one. Give a variant_id, "
-                f"such as {preview(ids[:1])}, or contig:position."
+                f"such as {preview(ids[:1])}, contig:position or contig:position:ref:alt."
             )
-        indices.append(int(found[0]))
+        indices.append(int(found.iloc[0]))
     return indices
 
 
-def _listed_variants(ds: xr.Dataset, names: Names) -> Array:
-    ids = text_column(read_variable(ds, "variant_id"))
-    return _listed(ids, pa.array(_names(names), pa.string()), "variant_id")
+def _variant_ids(ds: xr.Dataset) -> Column:
+    return text_column(read_variable(ds, "variant_id") if "variant_id" in ds else np.array([], str))
 
 
-def _listed_samples(ds: xr.Dataset, names: Names) -> Array:
-    given = names if isinstance(names, SampleIds) else SampleIds(tidy_text(pa.array(_names(names))))
-    _, ids, wanted = match_samples(SampleIds.of(ds), given, "the list")
-    return _listed(ids, wanted, "sample_id")
+def _match_variants(ds: xr.Dataset, ids: Column, names: Column) -> pd.DataFrame:
+    """Pair the indices of distinct names and of the variants that they name. An ID wins."""
+    by_id = positions(ids, names)
+    variants = np.flatnonzero(by_id >= 0)
+    pairs = pd.DataFrame({"name": by_id[variants], "variant": variants})
+    left = np.setdiff1d(np.arange(len(names)), pairs["name"])
+    if not len(left) or not {"contig_id", "variant_contig", "variant_position"} <= set(
+        ds.variables
+    ):
+        return pairs
+    others = dict(zip(left.tolist(), names.take(left).to_pylist(), strict=True))
+    by_site = match_sites(others, Contigs.of(ds), lambda name: read_variable(ds, name))
+    return pd.concat([pairs, by_site])
 
 
-def _listed(ids: Column, wanted: Column, variable: str) -> Array:
-    """Return which IDs are wanted, and warn of wanted ones that are unknown."""
-    wanted = wanted.unique()
-    if unknown := sorted(wanted.filter(positions(wanted, ids) < 0).to_pylist()):
+def _listed(ds: xr.Dataset, dim: str, given: Any, options: StorageOptions, *, keeps: bool) -> Array:
+    """Return which samples or variants are in any of the lists."""
+    ids = SampleIds.of(ds).individuals if dim == "samples" else _variant_ids(ds)
+    names, files = _names_and_files(given, ids, options)
+    listed = np.zeros(ds.sizes[dim], bool)
+    lists: list[list[str] | Location] = [names, *files] if names else [*files]
+    for own in lists:
+        source = own.name if isinstance(own, Location) else "the list"
+        if dim == "samples":
+            found, count = _find_samples(ds, own, source)
+        else:
+            found, count = _find_variants(ds, ids, own, source)
+        if keeps and not count:
+            raise InputError(f"{source} lists no IDs, so it would leave no {dim}.")
+        verb = "keeps" if keeps else "removes"
+        subject = source if isinstance(own, Location) else "The list"
+        logger.info(f"{subject} {verb} {found.sum():,} of {len(found):,} {dim}.")
+        listed |= found
+    return listed
+
+
+def _find_samples(ds: xr.Dataset, own: list[str] | Location, source: str) -> tuple[Array, int]:
+    """Return which samples a list names, and its length."""
+    samples = SampleIds.of(ds)
+    if isinstance(own, Location):
+        given = read_sample_list(own, samples)
+    else:
+        given = SampleIds(tidy_text(pa.array(own)))
+    rows, ids, wanted = match_samples(samples, given, source)
+    wanted = wanted.drop_null().unique()
+    unknown = wanted.filter(positions(wanted, ids) < 0)
+    cause = near_miss(ids.filter(rows < 0), unknown) if len(unknown) else None
+    _report_unknown(unknown, len(wanted), ids, "sample_id", source, cause)
+    return rows >= 0, len(given.individuals)
+
+
+def _find_variants(
+    ds: xr.Dataset, ids: Column, own: list[str] | Location, source: str
+) -> tuple[Array, int]:
+    names = (read_variant_list(own, ids) if isinstance(own, Location) else pa.array(own)).unique()
+    pairs = _match_variants(ds, ids, names)
+    unknown = names.filter(~np.isin(np.arange(len(names)), pairs["name"]))
+    _report_unknown(unknown, len(names), ids, "variant_id", source)
+    return np.isin(np.arange(ds.sizes["variants"]), pairs["variant"]), len(names)
+
+
+def _report_unknown(
+    unknown: Column, total: int, ids: Column, variable: str, source: str, cause: str | None = None
+) -> None:
+    if len(unknown):
         warn(
-            f"{len(unknown):,} of the {len(wanted):,} listed IDs are not in {variable}: "
-            f"{preview(unknown)}. Its IDs look like {preview(ids[:3].to_pylist())}."
+            f"In {source}, {len(unknown):,} of the {total:,} listed IDs are not in {variable}: "
+            f"{preview(sorted(unknown.to_pylist()))}. Its IDs look like {preview(ids[:3])}."
+            + (f" Some differ only in {cause}." if cause else "")
         )
-    return positions(ids, wanted) >= 0
+
+
+def _names_and_files(
+    given: Any, ids: Column, options: StorageOptions
+) -> tuple[list[str], list[Location]]:
+    is_one = isinstance(given, str | os.PathLike | Location)
+    items = [given] if is_one else list(getattr(given, "values", given))
+    paths: list[PathLike | Location]
+    paths = [item for item in items if isinstance(item, os.PathLike | Location)]
+    names = _names([item for item in items if not isinstance(item, os.PathLike | Location)])
+    if 0 < len(names) <= _MOST_FILES:
+        known = set(ids.filter(positions(ids, pa.array(names)) >= 0).to_pylist())
+        unknown = [name for name in names if name not in known]
+        found = [name for name in unknown if "://" in name or _is_file(name)]
+        paths += found
+        names = [name for name in names if name not in found]
+        # Among many IDs, a slash is more likely part of one, as in 1:500_A/T.
+        expects_path = bool(paths) or len(items) == 1
+        for name in unknown:
+            has_slash = expects_path and re.search(r"[/\\]", name)
+            if name not in found and (has_slash or _LIST_SUFFIX.search(name)):
+                raise InputError(f"{redact(name)} does not exist, and is no ID of the dataset.")
+    return names, [
+        path
+        if isinstance(path, Location)
+        else Location(path, options if "://" in str(path) else None)
+        for path in paths
+    ]
+
+
+def _is_file(name: str) -> bool:
+    path = os.path.expanduser(name)
+    return os.path.exists(path) and not os.path.isdir(path)  # A pipe will do.
 
 
 def _names(names: Names) -> list[str]:

@@ -9,23 +9,24 @@ from gdcdist._genotypes.selection import read_variable
 from gdcdist._storage.location import Location
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.lists import numbered_rows
+from gdcdist._tables.numbers import whole_number
 from gdcdist._typing import Array
 
-_HEADINGS = ("track", "browser", "chr", "chrom", "chromosome", "contig")
+_TRACK_LINES = ("track", "browser")
+_HEADINGS = (*_TRACK_LINES, "chr", "chrom", "chromosome", "contig", "seqnames", "v1")
 
 
 def read_bed(location: Location) -> pd.DataFrame:
     """Return each interval's contig, name and first and last position, counted from 1."""
     intervals: list[tuple[str, str, int, int]] = []
-    for line, cells in numbered_rows(location):
-        if not intervals and cells[0].lower() in _HEADINGS:
-            continue
-        if len(cells) < 3 or not all(cell.isdecimal() for cell in cells[1:3]):
+    for line, cells in _interval_rows(location):
+        start, end = _numbers(cells, 1)
+        if start is None or end is None:
             raise InputError(
                 f"Line {line} of {location.name} is not a BED interval (contig, start, end, name, "
-                f"with whole numbers): {preview(cells, 4)}."
+                f"with whole numbers that are not rounded): {preview(cells, 4)}."
             )
-        contig, start, end = cells[0], int(cells[1]), int(cells[2])
+        contig = cells[0]
         if end < start:
             raise InputError(
                 f"The interval on line {line} of {location.name} ends before it starts."
@@ -35,6 +36,33 @@ def read_bed(location: Location) -> pd.DataFrame:
     if not intervals:
         raise InputError(f"{location.name} holds no intervals.")
     return pd.DataFrame(intervals, columns=["contig", "name", "first", "last"])
+
+
+def _interval_rows(location: Location) -> list[tuple[int, list[str]]]:
+    """Return the rows without headings, and without the row names that R and pandas write."""
+    rows = list(numbered_rows(location))
+    if not any(cells[0] for _, cells in rows):
+        rows = [(line, cells[1:]) for line, cells in rows]
+    header: list[str] = []
+    while rows and next(filter(None, rows[0][1])).lower() in _HEADINGS:
+        header = rows.pop(0)[1]
+    firsts = [cells[0] for _, cells in rows]
+    shifted = (_numbers(cells, 2) for _, cells in rows)
+    if not rows or not all(a is not None and b is not None and a <= b for a, b in shifted):
+        return rows
+    is_short = len(header) == len(rows[0][1]) - 1 and header[0].lower() not in _TRACK_LINES
+    if header[:1] == [""] or (is_short and len(set(firsts)) == len(firsts)):
+        return [(line, cells[1:]) for line, cells in rows]
+    if not header and len(rows) > 1 and firsts == [str(at + 1) for at in range(len(rows))]:
+        raise InputError(
+            f"The first column of {location.name} seems to count the rows. Write the file without "
+            "row names, or with a header that starts with chrom."
+        )
+    return rows
+
+
+def _numbers(cells: list[str], at: int) -> list[int | None]:
+    return [whole_number(cell) for cell in [*cells[at : at + 2], "", ""][:2]]
 
 
 def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str, Array]]:

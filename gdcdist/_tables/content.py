@@ -3,15 +3,21 @@
 import codecs
 import importlib
 import io
+import os
+import re
 import zipfile
-from itertools import islice
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
+from typing import IO
 
 import pyarrow as pa
 
-from gdcdist._errors import InputError, warn
+from gdcdist._errors import InputError, StorageError, warn
 from gdcdist._storage.location import Location
 
-_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ\x00": "lzma"}
+BLOCK_BYTES = 16 * 2**20
+_COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2", rb"\xfd7zXZ\0": "lzma"}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 ZIP = b"PK\x03\x04"
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -24,48 +30,153 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def fetch(location: Location) -> bytes:
-    """Return a file's content, decompressed according to its first bytes, not its name."""
-    if location.is_local and (location.info() or {}).get("type") == "directory":
-        raise InputError(f"{location.name} is a folder; give the path of a file.")
-    data = location.read()
-    if data is None:
-        raise InputError(f"{location.name} does not exist.")
+class Content:
+    """A file, decompressed according to its first bytes, not its name, as often as it is read."""
+
+    def __init__(self, location: Location) -> None:
+        self.name, self._path = location.name, location.path
+        if location.is_local and os.path.isdir(self._path):
+            raise InputError(f"{self.name} is a folder; give the path of a file.")
+        # A pipe or a remote object is read once and held as it came.
+        self._held: bytes | None = None
+        if not (location.is_local and os.path.isfile(self._path)):
+            self._held = location.read()
+            if self._held is None:
+                raise InputError(f"{self.name} does not exist.")
+        with self._open() as stream:
+            self.start = stream.read(400)
+
+    def blocks(self) -> Iterator[bytes]:
+        with self._open() as stream:
+            while block := stream.read(BLOCK_BYTES):
+                yield block
+
+    def seekable(self) -> IO[bytes]:
+        """Open the content for a format that is not read from start to end."""
+        stream = self._open_raw()
+        if stream.read(len(self.start)) == self.start:
+            stream.seek(0)
+            return stream
+        stream.close()
+        return io.BytesIO(b"".join(self.blocks()))
+
+    def _open_raw(self) -> IO[bytes]:
+        try:
+            return open(self._path, "rb") if self._held is None else io.BytesIO(self._held)
+        except OSError as error:
+            raise StorageError(f"Could not read {self.name}: {error}") from None
+
+    @contextmanager
+    def _open(self) -> Iterator[IO[bytes]]:
+        with self._open_raw() as raw, ExitStack() as stack:
+            stream = None
+            try:
+                stream = _decompressed(raw, stack)
+                yield stream
+            except MemoryError:
+                raise
+            except Exception as error:  # Each compressor has exceptions of its own.
+                if stream is raw:
+                    raise
+                raise InputError(
+                    f"Cannot decompress {self.name}: {error}. Copy the file again, or unpack it."
+                ) from None
+
+
+def _decompressed(raw: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    start = raw.read(10)
+    raw.seek(0)
+    stream = raw
+    if module := next((m for magic, m in _COMPRESSORS.items() if re.match(magic, start)), None):
+        stream = importlib.import_module(module).open(raw)
+    elif start.startswith(_ZSTANDARD):
+        stream = pa.input_stream(raw, compression="zstd")
+    elif start.startswith(ZIP):
+        archive = stack.enter_context(zipfile.ZipFile(raw))
+        members = [n for n in archive.namelist() if not re.search("^__MACOSX/|/$", n)]
+        raw.seek(0)
+        stream = archive.open(members[0]) if len(members) == 1 else raw
+    return stack.enter_context(stream)
+
+
+class Text:
+    """Content as UTF-8 with line feeds, in blocks of whole lines. A short one is read once."""
+
+    def __init__(self, content: Content, encoding: str | None = None) -> None:
+        self.name, self._content = content.name, content
+        self._encoding = _marked_encoding(content.start) or encoding
+        self._first = list(islice(self._decode(), 2))
+        self.is_short = len(self._first) < 2
+
+    def blocks(self) -> Iterator[bytes]:
+        yield from self._first
+        if not self.is_short:
+            yield from islice(self._decode(), 2, None)
+
+    def lines(self) -> Iterator[bytes]:
+        return chain.from_iterable(map(io.BytesIO, self.blocks()))
+
+    def _decode(self) -> Iterator[bytes]:
+        blocks, encoding = self._content.blocks(), self._encoding
+        if encoding and codecs.lookup(encoding).name.startswith(("utf-16", "utf-32")):
+            # Their line ends are not single bytes, so they are decoded before they are cut.
+            blocks = _recode(blocks, self.name, encoding)
+            yield from (_normalise(block, self.name, "utf-8") for block in _whole_lines(blocks))
+            return
+        lines_above = 0
+        for block in _whole_lines(blocks):
+            if self._encoding is None and not block.isascii():
+                self._encoding = _detect_encoding(block, self.name)
+            yield _normalise(block, self.name, self._encoding, lines_above)
+            lines_above += block.count(b"\n")
+
+
+def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    held = next(blocks, b"")
+    for block in blocks:
+        # A carriage return at the very end may have its line feed in the next block.
+        end = held.rfind(b"\n") + 1 or held.rstrip(b"\r").rfind(b"\r") + 1
+        if end:
+            yield held[:end]
+        held = held[end:] + block
+    yield held
+
+
+def _recode(blocks: Iterator[bytes], name: str, encoding: str) -> Iterator[bytes]:
+    line = 1
     try:
-        return _decompress(data)
-    except Exception as error:  # Each compressor has exceptions of its own.
-        raise InputError(
-            f"Cannot decompress {location.name}: {error}. Copy the file again, or unpack it."
-        ) from None
+        for text in codecs.iterdecode(blocks, encoding):
+            yield text.encode()
+            line += text.count("\n")
+    except UnicodeError as error:
+        raise _wrong_encoding(name, encoding, line, error) from None
 
 
-def _decompress(data: bytes) -> bytes:
-    for magic, module in _COMPRESSORS.items():
-        if data.startswith(magic):
-            return bytes(importlib.import_module(module).decompress(data))
-    if data.startswith(_ZSTANDARD):
-        return bytes(pa.input_stream(pa.py_buffer(data), compression="zstd").read())
-    if data.startswith(ZIP):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [n for n in archive.namelist() if not n.startswith("__MACOSX/")]
-            if len(members) == 1:
-                return archive.read(members[0])
-    return data
+def _wrong_encoding(name: str, encoding: str, first_line: int, error: UnicodeError) -> InputError:
+    line = first_line + getattr(error, "object", b"").count(b"\n", 0, getattr(error, "start", 0))
+    return InputError(
+        f"{name}, line {line}: the text is not {encoding}. Name the right encoding with "
+        "encoding= (--encoding), or save the file as UTF-8."
+    )
 
 
-def to_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
+def fetch(location: Location) -> bytes:
+    """Return a file's whole content."""
+    return b"".join(Content(location).blocks())
+
+
+def to_utf8(data: bytes, name: str) -> bytes:
     """Return text as UTF-8 with line feeds and no byte-order mark."""
-    encoding = _marked_encoding(data) or encoding
-    if encoding is not None or not data.isascii():
-        encoding = encoding or _detect_encoding(data, name)
+    encoding = _marked_encoding(data) or (None if data.isascii() else _detect_encoding(data, name))
+    return _normalise(data, name, encoding)
+
+
+def _normalise(data: bytes, name: str, encoding: str | None, lines_above: int = 0) -> bytes:
+    if encoding is not None:
         try:
             data = data.decode(encoding).replace("\ufeff", "").encode()
         except UnicodeError as error:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"{name}, line {line}: the text is not {encoding}. Name the right encoding with "
-                "encoding= (--encoding), or save the file as UTF-8."
-            ) from None
+            raise _wrong_encoding(name, encoding, lines_above + 1, error) from None
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\x1a")  # The end-of-file mark of DOS.

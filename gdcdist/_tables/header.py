@@ -2,21 +2,39 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from gdcdist._errors import InputError, preview, suggest
+from gdcdist._tables.numbers import MISSING
 
 Row = Sequence[str]
+NameGroups = Sequence[set[str]]
 
 # Names as `fold` leaves them. A name of an earlier group wins over those of later ones.
-_ID_NAMES = (
+SAMPLE_ID_NAMES = (
     {"iid", "id2"},
     {"sampleid", "eid", "feid", "participanteid", "participantid", "subjectid", "individualid"},
     {"id", "id1", "sample"},
 )
 _FAMILY_NAMES = ("fid", "familyid", "id1")
 ID_OPTION = "id_column= (--id-column)"
+_NUMBER = re.compile(r"\s*[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+
+
+class Layout(NamedTuple):
+    """Where a table starts among the first rows of a file, and what its columns are called."""
+
+    # Of two ways to split a file, the better has the greater rank.
+    rank: tuple[int, ...]
+    # All are empty if there is no header.
+    names: Row
+    first_row: int
+    # 2 if it has an ID column that the user named, 1 if it has a usual one.
+    id_preference: int = 0
+
+
+LayoutFinder = Callable[[Sequence[Row]], Layout | None]
 
 
 class Header(NamedTuple):
@@ -26,7 +44,10 @@ class Header(NamedTuple):
     fits_below: bool
     is_not_prose: bool
     id_preference: int
+    # Of equals, take the last comment but the first row: others describe it, or are data.
+    order: int
     row: int
+    names: Row
 
 
 def clean(name: object) -> str:
@@ -51,49 +72,142 @@ def is_comment(row: Row) -> bool:
     return bool(row) and row[0].lstrip().startswith("#")
 
 
-def find_header(rows: Sequence[Row], id_column: str | None) -> Header | None:
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def body_rows(rows: Sequence[Row]) -> list[int]:
+    return [i for i, row in enumerate(rows) if used_width(row) and not is_comment(row)]
+
+
+def id_names(id_columns: Sequence[str]) -> NameGroups:
+    return [*({fold(clean(name))} for name in id_columns), *SAMPLE_ID_NAMES]
+
+
+def find_layout(rows: Sequence[Row], groups: NameGroups, *, is_strict: bool) -> Layout | None:
+    """Find a table. Unless `is_strict`, it may have row names or lack a header."""
+    header = find_header(rows, groups, allow_row_names=not is_strict)
+    if header is None:
+        return None
+    width, body = len(header.names), body_rows(rows)
+    rank = (width > 1, *header[:3])
+    below = [rows[i] for i in body if i > header.row]
+    if header.has_id or is_strict or not looks_like_data(header.names, below):
+        is_named = -header.id_preference < len(groups) - len(SAMPLE_ID_NAMES)
+        return Layout((*rank, 0), header.names, header.row + 1, header.has_id + is_named)
+    # A first row that has lost a value must not pass for a title.
+    first = next((i for i in body if len(rows[i]) >= max(width - 1, 2)), header.row)
+    return Layout((*rank, width), [""] * width, first)
+
+
+def find_header(
+    rows: Sequence[Row], groups: NameGroups, *, allow_row_names: bool = True
+) -> Header | None:
     """Find the header among the first rows: it names an ID column and fits the rows below."""
-    groups = _ID_NAMES if id_column is None else ({fold(clean(id_column))},)
-    widths = [used_width(row) for row in rows]
-    body = [i for i, row in enumerate(rows) if widths[i] and not is_comment(row)]
+    widths, body = [used_width(row) for row in rows], body_rows(rows)
+    # In a column of ID1, ID2, ID3 and so on, the first two are no names.
+    numbered = sum(any(re.fullmatch(r"id\d+", fold(c)) for c in rows[i][:3]) for i in body)
+    is_numbered, known = numbered > 1, set().union(*groups)
 
     def judge(index: int) -> Header:
-        row = rows[index]
-        names = {fold(cell) for cell in row if cell.strip()}
-        rank = next((i for i, group in enumerate(groups) if names & group), len(groups))
-        fits = [widths[i] <= widths[index] <= len(rows[i]) for i in body if i > index]
-        is_prose = re.match(r"\s*#[\s#]", row[0]) is not None  # Unlike "#IID".
-        return Header(rank < len(groups), 2 * sum(fits) > len(fits), not is_prose, -rank, index)
+        names = rows[index][: widths[index]]
+        below = [i for i in body if i > index]
+        under = [rows[i] for i in below]
+        folded = ["" if is_number(cell) else fold(cell) for cell in names]
+        ids = known.intersection(folded)
+        if ids and ids <= {"id1", "id2"} and is_numbered and not heads_numbers(names, under):
+            ids = set()
+        rank = next((i for i, group in enumerate(groups) if ids & group), len(groups))
+        id_at = next((at for at, name in enumerate(folded) if name in ids), None)
+        is_prose = re.match(r"\s*#[\s#]", names[0]) is not None  # Unlike "#IID".
+        if allow_row_names and not is_prose and _lacks_a_name(names, id_at, under):
+            names = ["", *names]
+        fits = [widths[i] <= len(names) <= len(rows[i]) for i in below]
+        order = index if is_comment(rows[index]) else -index
+        return Header(
+            bool(ids), 2 * sum(fits) > len(fits), not is_prose, -rank, order, index, names
+        )
 
     # A single column is a table only where there is nothing wider, as a .psam file can be.
-    narrowest = min(2, max(widths, default=0)) or 1
-    found = [judge(index) for index, width in enumerate(widths) if width >= narrowest]
-    # Of equals, take the last comment but the first row: others describe it, or are data.
-    best = max(
-        found, key=lambda h: (h[:-1], h.row if is_comment(rows[h.row]) else -h.row), default=None
-    )
+    narrowest = min(2, max(widths, default=0))
+    found = (judge(index) for index, width in enumerate(widths) if width)
+    best = max((header for header in found if len(header.names) >= narrowest), default=None)
     return best if best is not None and (best.has_id or narrowest > 1) else None
 
 
-def find_id_column(names: Sequence[str], id_column: str | None, source: str) -> str | None:
-    """Return the name of the column of sample IDs, or None if no name is a usual one."""
-    if id_column is not None:
-        wanted = clean(id_column)
-        found = [n for n in names if n == wanted] or [n for n in names if fold(n) == fold(wanted)]
-        if not found:
-            raise InputError(
-                f"{source} has no column {id_column!r}, which {ID_OPTION} names. "
-                f"{suggest(id_column, names)}"
-            )
-    else:
-        groups = ([name for name in names if fold(name) in group] for group in _ID_NAMES)
-        found = next(filter(None, groups), [])
+def _lacks_a_name(names: Row, id_at: int | None, below: Sequence[Row]) -> bool:
+    """Tell whether the rows start with row names, for which R writes no heading."""
+    if 2 * sum(used_width(row) == len(names) + 1 for row in below) <= len(below):
+        return False
+    if len({row[0] for row in below}) < len(below):
+        return False
+    if id_at is not None:
+        return all(is_number(row[0]) or row[0] in row[id_at + 1 : id_at + 2] for row in below)
+    return not any(map(is_number, names)) and not heads_numbers(below[0], below[1:])
+
+
+def heads_numbers(row: Row, below: Sequence[Row]) -> bool:
+    """Tell whether a row has a word above a column of numbers."""
+    return any(not _is_value(row[at]) for at in _numeric_columns(row, below))
+
+
+def looks_like_data(row: Row, below: Sequence[Row]) -> bool:
+    if not row[0].strip() or is_comment(row):
+        return False
+    # The first two columns can mix IDs that are numbers with IDs that are not.
+    numeric = [at for at in _numeric_columns(row, below) if at >= min(2, len(row) - 1)]
+    if numeric:
+        return all(_is_value(row[at]) for at in numeric)
+    repeats = (cell == other for r in below for cell, other in zip(row, r, strict=False) if cell)
+    return len(set(row[:2])) == 1 or any(repeats) or any(map(is_number, row[1:]))
+
+
+def _numeric_columns(row: Row, below: Sequence[Row]) -> list[int]:
+    columns = ([r[at] for r in below if at < len(r)] for at in range(len(row)))
+    return [
+        at
+        for at, cells in enumerate(columns)
+        if any(map(is_number, cells)) and all(map(_is_value, cells))
+    ]
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.strip() in MISSING
+
+
+def find_id_column(
+    names: Sequence[str],
+    id_columns: Sequence[str],
+    source: str,
+    usual: NameGroups = SAMPLE_ID_NAMES,
+) -> str | None:
+    """Return the first of `id_columns` that is among the names, or else a usual name."""
+    folded = [(name, fold(name)) for name in names]
+    choices = [
+        [n for n in names if n == wanted] or [n for n, plain in folded if plain == fold(wanted)]
+        for wanted in map(clean, id_columns)
+    ]
+    choices += [[name for name, plain in folded if plain in group] for group in usual]
+    found = next(filter(None, choices), [])
     if len(found) > 1:
         raise InputError(
             f"{source} has several columns that could hold the sample IDs: {preview(found)}. "
             f"Choose one with {ID_OPTION}, or rename the others."
         )
     return found[0] if found else None
+
+
+def check_id_column(id_column: str, names: Sequence[str], source: str) -> None:
+    if fold(clean(id_column)) not in map(fold, names):
+        raise InputError(
+            f"{source} has no column {id_column!r}, which {ID_OPTION} names. "
+            f"{suggest(id_column, names)}"
+        )
+
+
+def name_columns(header: Row) -> list[str]:
+    """Return the names of all columns. One without a name is called after its position."""
+    return [clean(name) or f"column_{index}" for index, name in enumerate(header, 1)]
 
 
 def find_family_column(names: Sequence[str], id_name: str) -> str | None:

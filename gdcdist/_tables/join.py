@@ -3,7 +3,7 @@
 `add_phenotypes` is two steps, which a caller with several files can take apart so that each file
 is read once:
 
-    table = read_table(path, id_column=..., encoding=..., decimal=..., sheet=...)
+    table = read_table(path, samples=..., id_column=..., encoding=..., decimal=..., sheet=...)
     table.names    # the data columns, in order: all but IDs, parents and unnamed columns
     table.source   # the file's name for messages
     ds = join_table(ds, table, columns=[...], categorical=[...], minus_nine="auto")
@@ -14,7 +14,7 @@ for (all of `table.names` by default), and refuses a name that the table lacks.
 
 import os
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Literal
 
@@ -25,7 +25,9 @@ from gdcdist._choices import MINUS_NINE
 from gdcdist._errors import InputError, warn
 from gdcdist._storage.location import PathLike, StorageOptions
 from gdcdist._tables.header import ID_OPTION
+from gdcdist._tables.pedigree import is_called_a_trait
 from gdcdist._tables.sample_ids import (
+    SampleIds,
     first_repeat,
     match_samples,
     no_common_id,
@@ -34,7 +36,7 @@ from gdcdist._tables.sample_ids import (
 )
 from gdcdist._tables.table import Table, read_table
 from gdcdist._tables.values import read_values
-from gdcdist._typing import Array
+from gdcdist._typing import Array, Arrays
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -69,11 +71,13 @@ def add_phenotypes(
     source
         A path or URL of delimited text (also compressed, and .fam, .psam or .sample), an .xlsx
         workbook or a Parquet file; or a DataFrame with the IDs in a column or in its index.
+        Without a header the columns are FID, IID and ``PHENO1``, ``PHENO2``, ...; ``PC1``, ... in
+        an .eigenvec file, and ``COVAR1``, ... in a .cov, .covar or .qcovar file.
     columns
         The columns to add; by default all but the IDs. The others are not interpreted.
     id_column
         The column of sample IDs, if it has none of the usual names, such as ``IID``,
-        ``sample_id`` or ``eid``.
+        ``sample_id`` or ``eid``, and is not the only one that holds the dataset's IDs.
     categorical
         Columns whose numbers are codes for categories.
     minus_nine
@@ -111,6 +115,7 @@ def add_phenotypes(
     _check_minus_nine(minus_nine)
     table = read_table(
         source,
+        samples=SampleIds.of(ds),
         id_column=id_column,
         encoding=encoding,
         decimal=decimal,
@@ -131,31 +136,56 @@ def join_table(
     """Add columns of a table that `read_table` returned; the options are `add_phenotypes`'s."""
     _check_minus_nine(minus_nine)
     wanted = table.names if columns is None else _as_list(columns)
-    declared = {*table.resolve(_as_list(categorical)), *table.cells.categorical}
+    declared = table.resolve(_as_list(categorical))
     names = dict(zip(wanted, table.resolve(wanted), strict=True))
-    # pyarrow releases the GIL, so the columns are parsed side by side while the IDs are matched.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        parsed = {
-            name: pool.submit(read_values, table, name, name in declared, minus_nine)
-            for name in names.values()
-        }
-        rows = _match_rows(ds, table)
-    absent = np.flatnonzero(rows < 0)
-    variables, minus_nines = {}, {}
-    for variable, name in names.items():
-        values, minus_nines[name] = parsed[name].result()
+    # The use of a column is not known yet, so only its name can show that it is a trait.
+    traits = [name for name in names.values() if is_called_a_trait(name) and name not in declared]
+    table.load(list(names.values()))
+    values = read_columns(
+        table, match_rows(ds, table), names.values(), declared, traits, minus_nine
+    )
+    return assign_columns(ds, {new: values[name] for new, name in names.items()}, table.source)
+
+
+def read_columns(
+    table: Table,
+    rows: Array,
+    names: Iterable[str],
+    categorical: Collection[str],
+    traits: Collection[str],
+    minus_nine: str,
+) -> Arrays:
+    """Return the values that columns have in the rows from `match_rows`."""
+
+    def read(name: str) -> tuple[Array, int]:
+        is_categorical = name in categorical or name in table.cells.categorical
+        values, coded = read_values(
+            table, name, minus_nine, is_categorical=is_categorical, is_trait=name in traits
+        )
         values = values[rows]
-        values[absent] = "" if values.dtype == object else np.nan
-        _check_name_is_free(ds, variable, values, table.source)
+        values[rows < 0] = "" if values.dtype == object else np.nan
+        return values, coded
+
+    names = list(dict.fromkeys(names))
+    table.load(names)
+    # pyarrow releases the GIL, so the columns are parsed side by side.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        parsed = dict(zip(names, pool.map(read, names), strict=True))
+    for name, (values, _) in parsed.items():
         if values.dtype == object:
             _report_similar_labels(values, name, table.source)
-        variables[variable] = ("samples", values)
     if minus_nine == "auto":
-        _report_minus_nines(minus_nines, table.source)
-    return ds.assign(variables)
+        _report_minus_nines({name: coded for name, (_, coded) in parsed.items()}, table.source)
+    return {name: values for name, (values, _) in parsed.items()}
 
 
-def _match_rows(ds: "Dataset", table: Table) -> Array:
+def assign_columns(ds: "Dataset", columns: Arrays, source: str) -> "Dataset":
+    for name, values in columns.items():
+        _check_name_is_free(ds, name, values, source)
+    return ds.assign({name: ("samples", values) for name, values in columns.items()})
+
+
+def match_rows(ds: "Dataset", table: Table) -> Array:
     """Return the row of the table for each sample, and -1 for a sample that has none."""
     samples, given = unique_ids(ds), table.sample_ids()
     empty = np.asarray(pc.equal(given.individuals, ""))
@@ -168,7 +198,10 @@ def _match_rows(ds: "Dataset", table: Table) -> Array:
     rows, _, keys = match_samples(samples, given, table.source)
     both = samples.individuals, given.individuals
     if (rows < 0).all():
-        raise no_common_id(*both, table.source, f"Check the column, {ID_OPTION}.")
+        advice = f"Check the column, {ID_OPTION}."
+        if not table.has_header:
+            advice = "Without a header, its columns must be FID, IID and the values."
+        raise no_common_id(*both, table.source, advice)
     if repeat := first_repeat(keys):
         first, second = map(table.cells.place, repeat)
         raise InputError(

@@ -1,7 +1,9 @@
 """Whether a column of text holds numbers, and which, without guessing at any of them."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +37,19 @@ class BadCellError(Exception):
 
     def __init__(self, row: int, reason: str) -> None:
         self.row, self.reason = row, reason
+
+
+def whole_number(text: str) -> int | None:
+    """Read a position or a numeric ID, also with an exponent unless that has cost it digits."""
+    if text.isdecimal():
+        return int(text)
+    match = re.fullmatch(r"(\d+)(?:\.(\d*))?(?:([eE])\+?(\d{1,2}))?", text)
+    if match is None or Decimal(text) != (number := int(Decimal(text))):
+        return None
+    shows_all_digits = len(match[2] or "") >= int(match[4] or 0)
+    # R keeps 15 digits, and takes an exponent only where that is shorter. Spreadsheets round.
+    is_as_in_r = match[3] == "e" and len(text) < len(str(number)) <= 15
+    return number if shows_all_digits or is_as_in_r else None
 
 
 def has_decimal_commas(columns: Iterable[Column], separator: str | None) -> bool:

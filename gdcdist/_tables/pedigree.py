@@ -1,12 +1,15 @@
 """The conventions of .fam, .psam and .sample files."""
 
+import re
 from dataclasses import replace
+from itertools import islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdcdist._errors import InputError, warn
 from gdcdist._tables.cells import Cells
+from gdcdist._tables.content import Text
 from gdcdist._tables.delimited import read_headerless
 from gdcdist._tables.header import fold
 from gdcdist._typing import Column
@@ -16,13 +19,17 @@ _SAMPLE_TYPES = {"0", "B", "C", "D", "P"}
 _NOT_A_STATUS = {"-9", "NA", "nan", ""}
 
 
-def read_fam(data: bytes, source: str) -> Cells:
+def has_header(text: Text) -> bool:
+    return any(re.match(rb'(?i)"?#?[FI]ID[\s",;]', line) for line in islice(text.lines(), 1000))
+
+
+def read_fam(text: Text) -> Cells:
     """Return the cells of a .fam file under the names that the manual gives them."""
-    cells = read_headerless(data, source)
+    cells = read_headerless(text)
     phenotypes = len(cells.header) - len(_FAM_NAMES)
     if phenotypes < 0:
         raise InputError(
-            f"{source} has {len(cells.header)} columns, but a .fam file starts with family, "
+            f"{text.name} has {len(cells.header)} columns, but a .fam file starts with family, "
             "individual, father, mother and sex. If it is another table, give it another suffix."
         )
     return replace(cells, header=_FAM_NAMES + [f"phenotype_{i + 1}" for i in range(phenotypes)])
@@ -30,17 +37,21 @@ def read_fam(data: bytes, source: str) -> Cells:
 
 def apply_plink_codes(cells: Cells) -> Cells:
     """Blank what PLINK writes for an unknown sex or category."""
-    columns = [
-        _blank(column, ["0", "-9"] if fold(name) == "sex" else ["NONE"])
-        if fold(name) not in ("fid", "iid")
-        else column
-        for name, column in zip(cells.header, cells.columns, strict=True)
-    ]
-    return replace(cells, columns=columns)
+
+    def blank(name: str, column: Column) -> Column:
+        if fold(name) in ("fid", "iid"):
+            return column
+        return _blank(column, ["0", "-9"] if fold(name) == "sex" else ["NONE"])
+
+    return cells.changed(blank)
+
+
+def is_called_a_trait(name: str) -> bool:
+    return re.fullmatch(r"pheno(type)?\d*", fold(name)) is not None
 
 
 def blank_unknown_status(column: Column, label: str) -> Column:
-    """Blank the zeros of a column that PLINK reads as 1 = control, 2 = case, 0 = unknown."""
+    """Blank the zeros of a trait that PLINK reads as 1 = control, 2 = case, 0 = unknown."""
     codes = pc.unique(column)
     if len(codes) > 8 or set(codes.to_pylist()) - _NOT_A_STATUS != {"0", "1", "2"}:
         return column
@@ -53,19 +64,15 @@ def blank_unknown_status(column: Column, label: str) -> Column:
 
 def apply_type_row(cells: Cells) -> Cells:
     """Remove the row of types of a .sample file, if there is one, and follow it."""
-    if not len(cells.columns[0]):
+    head = cells.head()
+    if not len(head[0]):
         return cells
-    types = [column[0].as_py().strip() for column in cells.columns]
+    types = [column[0].as_py().strip() for column in head]
     if types[0] != "0" or not set(types) <= _SAMPLE_TYPES:
         return cells
-    columns = [
-        _blank(column[1:], ["0"]) if fold(name) == "sex" else column[1:]
-        for name, column in zip(cells.header, cells.columns, strict=True)
-    ]
+    below = cells.changed(lambda name, c: _blank(c[1:], ["0"]) if fold(name) == "sex" else c[1:])
     discrete = frozenset(n for n, kind in zip(cells.header, types, strict=True) if kind == "D")
-    return replace(
-        cells, columns=columns, place=lambda index: cells.place(index + 1), categorical=discrete
-    )
+    return replace(below, place=lambda index: cells.place(index + 1), categorical=discrete)
 
 
 def _blank(column: Column, codes: list[str]) -> Column:

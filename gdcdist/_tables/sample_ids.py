@@ -6,16 +6,19 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdcdist._errors import InputError, preview, warn
 from gdcdist._tables.cells import tidy_text
+from gdcdist._tables.numbers import whole_number
 from gdcdist._typing import Array, Column
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 logger = logging.getLogger("gdcdist")
+_WITH_EXPONENT = r"^\d(\.\d+)?[eE]\+\d+$"
 
 
 class SampleIds(NamedTuple):
@@ -88,18 +91,116 @@ def spellings(samples: SampleIds, given: SampleIds) -> Iterator[tuple[Column, Co
 
 
 def match_samples(samples: SampleIds, given: SampleIds, source: str) -> Match:
-    """Match in the one spelling that finds the most samples."""
+    """Match in the one spelling that finds the most samples, and never in doubt."""
+    given = _without_other_families(samples, _without_exponents(samples, given), source)
+    best = _best_spelling(samples, given)
+    if given.are_joined:
+        if samples.families is None or (best.rows < 0).all():
+            return best._replace(rows=_with_any_family(samples, given, best.rows, source))
+    elif given.families is None and best.given_keys is not given.individuals:
+        _check_individuals_are_unique(samples, given, best.rows, source)
+    return best
+
+
+def count_matches(samples: SampleIds, given: SampleIds) -> int:
+    return int((_best_spelling(samples, given).rows >= 0).sum())
+
+
+def _best_spelling(samples: SampleIds, given: SampleIds) -> Match:
+    def ways() -> Iterator[tuple[Column, Column]]:
+        yield from spellings(samples, given)
+        if given.families is None and (bare := _without_family(samples)) is not None:
+            # A copy, since `match_samples` checks every spelling but the one that was given.
+            yield bare, given.individuals[:]
+
     most = min(len(samples.individuals), len(given.individuals))
     best = Match(np.full(len(samples.individuals), -1), samples.individuals, given.individuals)
-    for keys in spellings(samples, given):
+    for keys in ways():
         rows = positions(*keys)
         if (rows >= 0).sum() > (best.rows >= 0).sum():
             best = Match(rows, *keys)
         if (best.rows >= 0).sum() >= most:
-            return best
-    if given.are_joined and (samples.families is None or (best.rows < 0).all()):
-        return best._replace(rows=_with_any_family(samples, given, best.rows, source))
+            break
     return best
+
+
+def _without_family(samples: SampleIds) -> Column | None:
+    """Return the IIDs of a dataset whose IDs are FID_IID, as its families show."""
+    if samples.families is None or not pc.all(pc.match_substring(samples.individuals, "_")).as_py():
+        return None
+    pairs = list(zip(samples.individuals.to_pylist(), samples.families.to_pylist(), strict=True))
+    if not all(name.startswith(f"{family}_") for name, family in pairs):
+        return None
+    return pa.array([name[len(family) + 1 :] for name, family in pairs], pa.string())
+
+
+def _check_individuals_are_unique(
+    samples: SampleIds, given: SampleIds, rows: Array, source: str
+) -> None:
+    """Refuse an IID that was matched to FID_IID if another family has it too."""
+    bare = _without_family(samples)
+    if bare is None:
+        bare = pc.replace_substring_regex(samples.individuals, "^[^_]*_", "", max_replacements=1)
+    claims = positions(bare, given.individuals)
+    claims = np.where(rows >= 0, rows, claims)
+    shared = np.flatnonzero(np.bincount(claims[claims >= 0]) > 1)
+    for row in shared[np.isin(shared, rows)][:1]:
+        raise InputError(
+            f"The ID {given.individuals[int(row)].as_py()!r} in {source} is ambiguous without its "
+            f"family: the genotypes have {preview(samples.individuals.filter(claims == row))}. "
+            "Give the columns FID and IID, or write the IDs as the genotypes have them."
+        )
+
+
+def _without_exponents(samples: SampleIds, given: SampleIds) -> SampleIds:
+    """Undo R's 1e+05 for 100000, unless the dataset has that very text."""
+
+    def restore(ids: Column, ours: Column | None) -> Column:
+        if ids is None or not pc.any(pc.match_substring(ids, "+")).as_py():
+            return ids
+        odd = ids.filter(pc.match_substring_regex(ids, _WITH_EXPONENT)).unique()
+        odd = odd if ours is None else odd.filter(positions(odd, ours) < 0)
+        numbers = [whole_number(text) for text in odd.to_pylist()]
+        # Where one has been rounded, any may have been.
+        if not numbers or None in numbers:
+            return ids
+        return pc.coalesce(pa.array(map(str, numbers)).take(pc.index_in(ids, odd)), ids)
+
+    return given._replace(
+        individuals=restore(given.individuals, samples.individuals),
+        families=restore(given.families, samples.families),
+    )
+
+
+def has_real_families(ids: SampleIds) -> bool:
+    """Tell families from what is written in their place: 0, or the individual's ID."""
+    if ids.families is None:
+        return False
+    is_blank = pc.is_in(ids.families, pa.array(["0", "", "NA"]))
+    return bool(
+        pc.any(pc.invert(pc.or_(is_blank, pc.equal(ids.families, ids.individuals)))).as_py()
+    )
+
+
+def _without_other_families(samples: SampleIds, given: SampleIds, source: str) -> SampleIds:
+    """Blank the IDs of namesakes: the same IID in another family."""
+    if not (has_real_families(samples) and has_real_families(given)):
+        return given
+    ours, theirs = (with_family(ids.families, ids.individuals) for ids in (samples, given))
+    agrees = positions(theirs, ours) >= 0
+    differs = (positions(given.individuals, samples.individuals) >= 0) & ~agrees
+    # A table of several cohorts can hold both the sample and its namesake.
+    lost = differs & (positions(given.individuals, given.individuals.filter(agrees)) < 0)
+    if lost.any():
+        name = given.individuals[int(lost.argmax())].as_py()
+        outcome = "They are not matched" if agrees.any() else "As none agrees, IID alone is matched"
+        warn(
+            f"{lost.sum():,} samples in {source} have another family ID than in the genotypes, "
+            f"such as {name!r}. {outcome}. Correct the column FID, or leave it out."
+        )
+    if not agrees.any():
+        return given
+    return given._replace(individuals=pc.if_else(differs, None, given.individuals))
 
 
 def _with_any_family(samples: SampleIds, given: SampleIds, rows: Array, source: str) -> Array:
@@ -124,7 +225,7 @@ def _with_any_family(samples: SampleIds, given: SampleIds, rows: Array, source: 
 
 
 def no_common_id(samples: Column, ids: Column, source: str, advice: str) -> InputError:
-    if cause := _near_miss(samples, ids):
+    if cause := near_miss(samples, ids):
         advice = f"They differ only in {cause}; write them as the genotypes have them."
     elif (positions(pc.replace_substring_regex(samples, "^.*_", ""), ids) >= 0).any():
         advice = "If those of the genotypes are FID_IID, give the table a matching FID column."
@@ -147,16 +248,19 @@ def report_matches(samples: Column, ids: Column, rows: Array, source: str) -> No
         return
     unused = np.ones(len(ids), dtype=bool)
     unused[rows[rows >= 0]] = False
-    if cause := _near_miss(samples.filter(rows < 0), ids.filter(unused)):
+    if cause := near_miss(samples.filter(rows < 0), ids.filter(unused)):
         warn(f"{counts} Some IDs differ only in {cause}.")
     elif 2 * matched < min(len(samples), len(ids)):
         warn(f"Only {counts} Check the IDs.")
 
 
-def _near_miss(samples: Column, ids: Column) -> str | None:
+def near_miss(samples: Column, ids: Column) -> str | None:
+    """Name the way in which IDs that failed to match seem to have been altered."""
+
     def without_zeros(text: Column) -> Column:
         return pc.replace_substring_regex(text, r"(^|\D)0+(\d)", r"\1\2")
 
+    ids = ids.filter(positions(ids, samples) < 0)
     simplifications = {
         "leading zeros": without_zeros,
         "upper and lower case": pc.utf8_lower,
@@ -168,4 +272,7 @@ def _near_miss(samples: Column, ids: Column) -> str | None:
         if (found >= 0).any():
             index = int((found >= 0).argmax())
             return f"{cause} ({ids[int(found[index])].as_py()!r} for {samples[index].as_py()!r})"
+    for side in (ids, samples):
+        if len(odd := side.filter(pc.match_substring_regex(side, _WITH_EXPONENT))):
+            return f"being written as numbers with an exponent ({odd[0].as_py()!r})"
     return None

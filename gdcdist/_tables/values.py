@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdcdist._errors import InputError
+from gdcdist._tables import pedigree
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.numbers import MISSING, BadCellError, parse_numbers
 from gdcdist._tables.table import Table
@@ -15,10 +16,12 @@ _NEAR_MINUS_NINE = -6.0
 
 
 def read_values(
-    table: Table, name: str, is_categorical: bool, minus_nine: str
+    table: Table, name: str, minus_nine: str, *, is_categorical: bool, is_trait: bool
 ) -> tuple[Array, int]:
     """Return a column as floats or as text, and how many times -9 was taken to be missing."""
     column = table.column(name)
+    if is_trait and table.suffix in (".fam", ".psam") and pa.types.is_string(column.type):
+        column = pedigree.blank_unknown_status(column, f"Column {name!r} of {table.source}")
     numbers = None if is_categorical else _to_numbers(table, name, column)
     if numbers is None:
         return _to_labels(column, minus_nine)
