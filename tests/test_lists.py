@@ -168,6 +168,7 @@ def test_lists_select_what_plink2_selects():
     [
         ("rs2;rs3\n", [1]),
         ("rs1\nrs2;rs3\n", [0, 1]),
+        ("x\nrs2;rs3\n", [1]),
         ("SNP\nrs1\nrs2\n", [0, 2]),
         ('"x"\n"1" "rs1"\n"2" "rs2;rs3"\n', [0, 1]),
         ("CHR,SNP,P\n1,rs1,0.5\n1,rs2,0.1\n", [0, 2]),
@@ -189,6 +190,12 @@ def test_variant_lists(content, expected):
 def test_doubtful_variant_lists_are_refused(content):
     with pytest.raises(InputError, match=r"list\.txt"):
         variants(exclude=saved(content))
+
+
+def test_a_workbook_of_another_shape_is_not_an_empty_list():
+    pd.DataFrame([["rs1", "A"], ["rs2", "C"]]).to_excel("list.xlsx", index=False, header=False)
+    with pytest.raises(InputError, match="no column of IDs"):
+        variants(exclude="list.xlsx")
 
 
 def test_one_variant_is_named_by_its_alleles():
@@ -220,7 +227,7 @@ def test_ids_and_paths(caplog):
         "1\t1e+05\t1.5e+07\tA,B\n2\t0\t5\tC\n",
         "1  100000  15000000  A,B\n2 0 5 C\n",
         '"chr" "start" "end" "name"\n"1" 1 1e+05 1.5e+07 "A,B"\n"2" 2 0 5 "C"\n',
-        ',chrom,start,end,name\n0,1,100000.0,15000000.0,"A,B"\n1,2,0.0,5.0,C\n',
+        ',chrom,start,end,name\n0,1.0,100000.0,15000000.0,"A,B"\n1,2,0.0,5.0,C\n',
     ],
 )
 def test_intervals(content):
@@ -232,6 +239,7 @@ def test_intervals(content):
     ("content", "message"),
     [
         ("1\t5\t1.23E+08\n", "not rounded"),
+        ("1\t1\t2.000\n", "whole numbers"),
         ("1\t5\t7.5\n", "whole numbers"),
         ("1 1 100 200 A\n2 1 300 400 B\n", "count the rows"),
     ],

@@ -26,7 +26,8 @@ def read_bed(location: Location) -> pd.DataFrame:
                 f"Line {line} of {location.name} is not a BED interval (contig, start, end, name, "
                 f"with whole numbers that are not rounded): {preview(cells, 4)}."
             )
-        contig = cells[0]
+        # A column of numbered contigs may have been saved as floats.
+        contig = cells[0] if cells[0].isdecimal() else str(whole_number(cells[0]) or cells[0])
         if end < start:
             raise InputError(
                 f"The interval on line {line} of {location.name} ends before it starts."

@@ -19,7 +19,7 @@ SAMPLE_ID_NAMES = (
 )
 _FAMILY_NAMES = ("fid", "familyid", "id1")
 ID_OPTION = "id_column= (--id-column)"
-_NUMBER = re.compile(r"\s*[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_NUMBER = re.compile(r"\s*[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[iI]nf)\s*")
 
 
 class Layout(NamedTuple):

@@ -140,7 +140,8 @@ def _find_layout(
     if known.isdisjoint(first) and _DEFAULT_NAMES.fullmatch(" ".join(first).strip()):
         named = len(first) - (not first[0])
         row = below_first[0] if below_first else first
-        if len(row) - named in (0, 1) and (names := shape(row[-named:])):
+        has_row_names = len(row) == named + 1 and is_number(row[0])
+        if (len(row) == named or has_row_names) and (names := shape(row[-named:])):
             return Layout((2, True, len(row)), [""] * (len(row) - named) + names, body[0] + 1, 1)
     width = mode(len(rows[at]) for at in reversed(body))
     # A title has another width than the list, and none of the IDs.
@@ -149,7 +150,7 @@ def _find_layout(
     if width > 1 and known.isdisjoint(rows[start]) and _is_header(entries):
         return Layout((1, 0, width), entries[0], start + 1)
     if (names := shape(entries[0])) is None:
-        return None
+        return Layout((-1,), [""] * width, start)
     hits = sum(not known.isdisjoint(row[: max(2, width // 2)]) for row in entries)
     fits = len(entries) == sum(at >= start for at in body)
     return Layout((hits > 0, hits, fits, -width if hits else width), names, start, hits > 0)

@@ -41,12 +41,12 @@ class BadCellError(Exception):
 
 def whole_number(text: str) -> int | None:
     """Read a position or a numeric ID, also with an exponent unless that has cost it digits."""
-    if text.isdecimal():
-        return int(text)
-    match = re.fullmatch(r"(\d+)(?:\.(\d*))?(?:([eE])\+?(\d{1,2}))?", text)
+    if (digits := text.removesuffix(".0")).isdecimal():  # But 2.000 may be two thousand.
+        return int(digits)
+    match = re.fullmatch(r"(\d+)(?:\.(\d*))?([eE])\+?(\d{1,2})", text)
     if match is None or Decimal(text) != (number := int(Decimal(text))):
         return None
-    shows_all_digits = len(match[2] or "") >= int(match[4] or 0)
+    shows_all_digits = len(match[2] or "") >= int(match[4])
     # R keeps 15 digits, and takes an exponent only where that is shorter. Spreadsheets round.
     is_as_in_r = match[3] == "e" and len(text) < len(str(number)) <= 15
     return number if shows_all_digits or is_as_in_r else None
