@@ -14,7 +14,6 @@ from gdcdist._cli.options import options_for
 from gdcdist._errors import GdcWarning, InputError, suggest, warn
 from gdcdist._tables.header import check_id_column, clean, fold
 from gdcdist._tables.join import assign_columns, match_rows, read_columns
-from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._tables.table import Table, read_table
 from gdcdist._text import as_text
 from gdcdist._typing import Array
@@ -61,7 +60,7 @@ def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
                     raise
                 continue
             columns[table] = read_columns(
-                table, rows[table], names, categorical, traits, arguments["minus_nine"]
+                table, rows[table].copy, names, categorical, traits, arguments["minus_nine"]
             )
     for table in pheno:
         if len(pheno) > 1 and not columns.get(table):
@@ -86,13 +85,12 @@ def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
 
 
 def _read_tables(ds: xr.Dataset, arguments: Arguments) -> dict[str, Table]:
-    samples = SampleIds.of(ds)
     tables: dict[str, Table] = {}
     for flag, prefix in (("pheno", "PHENO"), ("covar", "COVAR")):
         for path in arguments[flag]:
             tables[path] = tables.get(path) or read_table(
                 path,
-                samples=samples,
+                ds=ds,
                 id_column=tuple(arguments["id_column"]),
                 prefix=prefix,
                 taken=_names(list(tables.values())),
@@ -201,7 +199,7 @@ def _unrequested_sex(
             with suppress(InputError), warnings.catch_warnings():
                 warnings.simplefilter("ignore", GdcWarning)
                 own = rows[table] if table in rows else match_rows(ds, table)
-                values = read_columns(table, own, [name], (), (), "missing")[name]
+                values = read_columns(table, own.copy, [name], (), (), "missing")[name]
                 # A column without values must not replace what the store knows.
                 if (values != "" if values.dtype == object else ~np.isnan(values)).any():
                     holders.setdefault(name, []).append((table, own, values))

@@ -6,8 +6,9 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain, islice
 from typing import IO
 
@@ -17,6 +18,7 @@ from gdcdist._errors import InputError, StorageError, warn
 from gdcdist._storage.location import Location
 
 BLOCK_BYTES = 16 * 2**20
+_BLOCKS_HELD = 3
 _COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2", rb"\xfd7zXZ\0": "lzma"}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 ZIP = b"PK\x03\x04"
@@ -105,13 +107,13 @@ class Text:
     def __init__(self, content: Content, encoding: str | None = None) -> None:
         self.name, self._content = content.name, content
         self._encoding = _marked_encoding(content.start) or encoding
-        self._first = list(islice(self._decode(), 2))
-        self.is_short = len(self._first) < 2
+        self._first = list(islice(self._decode(), _BLOCKS_HELD))
+        self.is_short = len(self._first) < _BLOCKS_HELD
 
     def blocks(self) -> Iterator[bytes]:
         yield from self._first
         if not self.is_short:
-            yield from islice(self._decode(), 2, None)
+            yield from islice(self._decode(), _BLOCKS_HELD, None)
 
     def lines(self) -> Iterator[bytes]:
         return chain.from_iterable(map(io.BytesIO, self.blocks()))
@@ -123,12 +125,14 @@ class Text:
             blocks = _recode(blocks, self.name, encoding)
             yield from (_normalise(block, self.name, "utf-8") for block in _whole_lines(blocks))
             return
-        lines_above = 0
-        for block in _whole_lines(blocks):
+        for index, block in enumerate(_whole_lines(blocks)):
             if self._encoding is None and not block.isascii():
                 self._encoding = _detect_encoding(block, self.name)
-            yield _normalise(block, self.name, self._encoding, lines_above)
-            lines_above += block.count(b"\n")
+            yield _normalise(block, self.name, self._encoding, partial(self._lines_above, index))
+
+    def _lines_above(self, index: int) -> int:
+        above = islice(_whole_lines(self._content.blocks()), index)
+        return sum(block.count(b"\n") for block in above)
 
 
 def _whole_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
@@ -171,12 +175,14 @@ def to_utf8(data: bytes, name: str) -> bytes:
     return _normalise(data, name, encoding)
 
 
-def _normalise(data: bytes, name: str, encoding: str | None, lines_above: int = 0) -> bytes:
+def _normalise(
+    data: bytes, name: str, encoding: str | None, lines_above: Callable[[], int] = lambda: 0
+) -> bytes:
     if encoding is not None:
         try:
             data = data.decode(encoding).replace("\ufeff", "").encode()
         except UnicodeError as error:
-            raise _wrong_encoding(name, encoding, lines_above + 1, error) from None
+            raise _wrong_encoding(name, encoding, lines_above() + 1, error) from None
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\x1a")  # The end-of-file mark of DOS.

@@ -19,6 +19,7 @@ SAMPLE_ID_NAMES = (
 )
 _FAMILY_NAMES = ("fid", "familyid", "id1")
 ID_OPTION = "id_column= (--id-column)"
+_PUNCTUATION = re.compile(r"[\W_]+")
 _NUMBER = re.compile(r"\s*[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[iI]nf)\s*")
 
 
@@ -57,7 +58,7 @@ def clean(name: object) -> str:
 
 def fold(name: str) -> str:
     """Return a name without case or punctuation."""
-    return "".join(filter(str.isalnum, name.casefold()))
+    return name.casefold() if name.isalnum() else _PUNCTUATION.sub("", name.casefold())
 
 
 def used_width(row: Row) -> int:
@@ -106,14 +107,18 @@ def find_header(
     """Find the header among the first rows: it names an ID column and fits the rows below."""
     widths, body = [used_width(row) for row in rows], body_rows(rows)
     # In a column of ID1, ID2, ID3 and so on, the first two are no names.
-    numbered = sum(any(re.fullmatch(r"id\d+", fold(c)) for c in rows[i][:3]) for i in body)
+    numbered = sum(
+        any(re.fullmatch(r"(?i)\W*id[\W_]*\d+\W*", c) for c in rows[i][:3]) for i in body
+    )
     is_numbered, known = numbered > 1, set().union(*groups)
+    # Under the wrong separator a cell is a whole line, which is slow to fold.
+    longest = 20 + 2 * max(map(len, known))
 
     def judge(index: int) -> Header:
         names = rows[index][: widths[index]]
         below = [i for i in body if i > index]
         under = [rows[i] for i in below]
-        folded = ["" if is_number(cell) else fold(cell) for cell in names]
+        folded = [fold(cell) if len(cell) <= longest else "" for cell in names]
         ids = known.intersection(folded)
         if ids and ids <= {"id1", "id2"} and is_numbered and not heads_numbers(names, under):
             ids = set()

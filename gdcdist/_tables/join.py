@@ -3,7 +3,7 @@
 `add_phenotypes` is two steps, which a caller with several files can take apart so that each file
 is read once:
 
-    table = read_table(path, samples=..., id_column=..., encoding=..., decimal=..., sheet=...)
+    table = read_table(path, ds=..., id_column=..., encoding=..., decimal=..., sheet=...)
     table.names    # the data columns, in order: all but IDs, parents and unnamed columns
     table.source   # the file's name for messages
     ds = join_table(ds, table, columns=[...], categorical=[...], minus_nine="auto")
@@ -14,8 +14,9 @@ for (all of `table.names` by default), and refuses a name that the table lacks.
 
 import os
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -27,7 +28,6 @@ from gdcdist._storage.location import PathLike, StorageOptions
 from gdcdist._tables.header import ID_OPTION
 from gdcdist._tables.pedigree import is_called_a_trait
 from gdcdist._tables.sample_ids import (
-    SampleIds,
     first_repeat,
     match_samples,
     no_common_id,
@@ -115,7 +115,7 @@ def add_phenotypes(
     _check_minus_nine(minus_nine)
     table = read_table(
         source,
-        samples=SampleIds.of(ds),
+        ds=ds,
         id_column=id_column,
         encoding=encoding,
         decimal=decimal,
@@ -140,43 +140,45 @@ def join_table(
     names = dict(zip(wanted, table.resolve(wanted), strict=True))
     # The use of a column is not known yet, so only its name can show that it is a trait.
     traits = [name for name in names.values() if is_called_a_trait(name) and name not in declared]
-    table.load(list(names.values()))
     values = read_columns(
-        table, match_rows(ds, table), names.values(), declared, traits, minus_nine
+        table, partial(match_rows, ds, table), names.values(), declared, traits, minus_nine
     )
     return assign_columns(ds, {new: values[name] for new, name in names.items()}, table.source)
 
 
 def read_columns(
     table: Table,
-    rows: Array,
+    find_rows: Callable[[], Array],
     names: Iterable[str],
     categorical: Collection[str],
     traits: Collection[str],
     minus_nine: str,
 ) -> Arrays:
-    """Return the values that columns have in the rows from `match_rows`."""
+    """Return the values that columns have in some rows, of which -1 is a missing one."""
 
     def read(name: str) -> tuple[Array, int]:
         is_categorical = name in categorical or name in table.cells.categorical
-        values, coded = read_values(
+        return read_values(
             table, name, minus_nine, is_categorical=is_categorical, is_trait=name in traits
         )
-        values = values[rows]
-        values[rows < 0] = "" if values.dtype == object else np.nan
-        return values, coded
 
     names = list(dict.fromkeys(names))
     table.load(names)
-    # pyarrow releases the GIL, so the columns are parsed side by side.
+    # pyarrow releases the GIL, so the columns are parsed side by side while the IDs are matched.
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        parsed = dict(zip(names, pool.map(read, names), strict=True))
-    for name, (values, _) in parsed.items():
+        parsed = pool.map(read, names)
+        rows = find_rows()
+    absent = np.flatnonzero(rows < 0)
+    columns, minus_nines = {}, {}
+    for name, (unordered, coded) in zip(names, parsed, strict=True):
+        minus_nines[name] = coded
+        columns[name] = values = unordered[rows]
+        values[absent] = "" if values.dtype == object else np.nan
         if values.dtype == object:
             _report_similar_labels(values, name, table.source)
     if minus_nine == "auto":
-        _report_minus_nines({name: coded for name, (_, coded) in parsed.items()}, table.source)
-    return {name: values for name, (values, _) in parsed.items()}
+        _report_minus_nines(minus_nines, table.source)
+    return columns
 
 
 def assign_columns(ds: "Dataset", columns: Arrays, source: str) -> "Dataset":

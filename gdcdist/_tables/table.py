@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -32,6 +32,9 @@ from gdcdist._tables.header import (
 from gdcdist._tables.numbers import has_decimal_commas
 from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._typing import Column
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _COMPRESSED = re.compile(r"\.(gz|bgz|bz2|xz|zst|zip)$")
 _COVARIATE_SUFFIXES = (".cov", ".covar", ".qcovar")
@@ -98,7 +101,7 @@ class Table:
 def read_table(
     source: Any,
     *,
-    samples: SampleIds | None = None,
+    ds: "Dataset | None" = None,
     id_column: str | Sequence[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -111,7 +114,7 @@ def read_table(
     """Split a file or DataFrame into columns and find its IDs. `suffix` overrides the file's.
 
     One `id_column` must be there; a sequence of them is only preferred to the usual names. With
-    `samples`, the IDs can be found by their content, and a table needs no header: its columns are
+    `ds`, the IDs can be found by their content, and a table needs no header: its columns are
     then called `prefix` and a number, passing over the names that are `taken`.
     """
     _check_options(source, encoding, decimal)
@@ -131,18 +134,18 @@ def read_table(
             )
         cells = found
     has_header = any(cells.header)
-    if not has_header and samples is not None:
+    if not has_header and ds is not None:
         prefix = prefix or ("COVAR" if suffix in _COVARIATE_SUFFIXES else "PHENO")
         prefix = "PC" if suffix == ".eigenvec" else prefix
-        cells.header = id_columns.name_by_position(cells, samples, prefix, taken, name)
+        cells.header = id_columns.name_by_position(cells, SampleIds.of(ds), prefix, taken, name)
     header = name_columns(cells.header)
     if isinstance(id_column, str):
         check_id_column(id_column, header, name)
     id_name = find_id_column(header, preferred, name)
     if id_name is None and cells.index is not None:
         id_name = header[cells.index]
-    if id_name is None and samples is not None:
-        id_name = id_columns.find_by_content(cells, samples, name)
+    if id_name is None and ds is not None:
+        id_name = id_columns.find_by_content(cells, SampleIds.of(ds), name)
     if id_name is None:
         index = ", or give the index a name" if isinstance(source, pd.DataFrame) else ""
         raise InputError(
