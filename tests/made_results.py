@@ -44,6 +44,22 @@ def made_results(strength, *, traits=("y",), b=3.0, contigs=("1",), **sites):
     return results if np.ndim(b) else results.isel(b=0, drop=True)
 
 
+def with_models(results, **strengths):
+    """Add classical tests, from -log10 p on (variants, traits) for each model's name."""
+    shape = results.variant_gdc_beta.shape
+    strength = np.stack([np.reshape(own, shape) for own in strengths.values()], -1).astype(float)
+    dims = ("variants", "traits", "models")
+    return results.assign(
+        variant_gdc_model_p_value=(dims, 10**-strength),
+        variant_gdc_model_neg_log10_p=(dims, strength),
+    ).assign_coords(models=list(strengths))
+
+
+def with_settings(results, **record):
+    known = json.loads(results.attrs["gdc_provenance"])
+    return results.assign_attrs(gdc_provenance=json.dumps(known | record))
+
+
 def made_set_results(strength):
     single = made_results(strength, contigs=("7",))
     names = ("neg_log10_p", "p_value", "status")

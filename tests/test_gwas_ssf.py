@@ -116,3 +116,27 @@ def test_mistakes_are_named_and_leave_no_file(tmp_path, results, options, messag
     with pytest.raises(InputError, match=message):
         export(results, tmp_path / "out.tsv", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_at_b_4_the_notes_say_that_the_test_is_the_additive_one(tmp_path):
+    notes = export(made_results([1], b=4.0), tmp_path / "out.tsv")[1]["author_notes"]
+    assert "usual test of an additive effect" in notes
+    assert "non-additive" not in notes
+    assert "do not derive" not in notes
+
+
+def test_groups_of_samples_keep_the_mandatory_fields(tmp_path):
+    def groups(*samples):
+        options = {"metadata": STUDY | {"samples": samples}, "overwrite": True}
+        return export(made_results([1]), tmp_path / "out.tsv", **options)[1]["samples"]
+
+    european = {"sample_ancestry_category": ["European"]}
+    assert groups({"sample_ancestry": "Finnish"}) == [
+        european | {"sample_ancestry": ["Finnish"], "sample_size": 1000}
+    ]
+    assert groups({"sample_size": 600}, {"sample_size": 400, "sample_ancestry_category": "NR"}) == [
+        european | {"sample_size": 600},
+        {"sample_ancestry_category": ["NR"], "sample_size": 400},
+    ]
+    with pytest.warns(GdcWarning, match="requires sample_size in each"):
+        groups({"sample_size": 600}, {})

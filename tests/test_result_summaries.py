@@ -145,8 +145,9 @@ def test_summary_of_one_trait():
     strength[10:17] = np.nan
     results = made_results(strength)
     results.variant_gdc_status[10:12] = 2
-    lines = summary_of(results).splitlines()
-    assert lines == summary_of(results, 3000).splitlines()
+    with pytest.warns(GdcWarning, match="Strong inflation"):
+        lines, whole = (summary_of(results, size).splitlines() for size in (400, 3000))
+    assert lines == whole
     assert lines[0] == "Variants: 2,000"
     assert lines[2].split() == ["y", "3", "1,000", "1,993", "7", f"{inflation(strength):.3f}", "3"]
     assert lines[3] == "Skipped: 5 monomorphic, 2 all missing."

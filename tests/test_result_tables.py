@@ -166,8 +166,7 @@ def test_mistakes_are_named(tmp_path):
     with pytest.raises(StorageError, match=r"Could not write .*inside\.tsv"):
         written(rich_results(), path / "inside.tsv")
     lines = path.read_text().splitlines(keepends=True)
-    lines[1], lines[7] = lines[7], lines[1]
-    for text, message in (("".join(lines), "in turn"), ("a\tb\n1\t2\n", "lacks 'contig'")):
+    for text, message in (("".join(lines)[:-90], "Expected"), ("a\tb\n1\t2\n", "no header names")):
         path.write_text(text)
         with pytest.raises(InputError, match=message):
             read_result_table(Location(path))

@@ -12,7 +12,8 @@ from typing import Any
 import click
 
 from gdcdist._cli.demo import demo
-from gdcdist._cli.files import convert, export, plot
+from gdcdist._cli.files import convert
+from gdcdist._cli.results import export, leads, plot, plot_genotype
 from gdcdist._cli.scan import scan
 from gdcdist._errors import GdcWarning, InputError
 from gdcdist._version import __version__
@@ -35,7 +36,7 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (demo, convert, scan, plot, export):
+for _command in (demo, convert, scan, plot, plot_genotype, leads, export):
     main.add_command(_command)
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
+from gdcdist._results import formulas
 from gdcdist._results.layout import SITES
 from gdcdist._text import text_column
 from gdcdist._typing import Array
@@ -16,6 +17,7 @@ from gdcdist._typing import Array
 SMALLEST_P = 1e-308
 DIGITS = 10
 TEXT_COLUMNS = ("contig", "id", "name", "ref", "alt", "trait")
+_SPECIAL = '[\t\n\r"]'
 _POWERS_OF_TEN = np.array([float(f"1e{exponent}") for exponent in range(301)])
 
 
@@ -73,12 +75,32 @@ def p_column(p_value: Array, neg_log10_p: Array) -> pa.Array:
     return pc.replace_with_mask(column, pa.array(tiny), texts)
 
 
+def marked_as_text(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
+    """Mark the text that a spreadsheet would run, and see to the quotes that tell of a mark."""
+    done = dict(columns)
+    lacks_sign = np.zeros(len(columns["b"]), bool)
+    for name, column in columns.items():
+        if pa.types.is_string(column.type) and _holds_any(column, formulas.FIRST_CHARACTERS):
+            column = formulas.marked(column)
+            is_marked = pc.match_substring_regex(column, formulas.MARKED)
+            is_special = pc.match_substring_regex(column, _SPECIAL)
+            done[name] = _in_quotes(column, pc.or_(is_marked, is_special)).cast(pa.binary())
+            lacks_sign |= np.asarray(pc.and_(is_marked, is_special).fill_null(False))
+    if lacks_sign.any():
+        b = _cells(columns["b"]).fill_null("NA")
+        done["b"] = _in_quotes(b, pa.array(lacks_sign)).cast(pa.binary())
+    return done
+
+
 def tsv_header(names: list[str]) -> bytes:
-    return ("\t".join(_quoted(pa.array(names)).to_pylist()) + "\n").encode()
+    return ("\t".join(_quoted(formulas.marked(pa.array(names))).to_pylist()) + "\n").encode()
 
 
 def tsv_lines(columns: list[pa.Array], missing: str) -> Any:
-    """Return the rows as one buffer. Arrow's own writer would quote all text or refuse tabs."""
+    """Return the rows as one buffer. Binary columns are written as they are.
+
+    Arrow's own writer would quote all text or refuse tabs.
+    """
     options = {"null_handling": "replace", "null_replacement": missing}
     # Turning floats into digits is most of the work, and Arrow does it without the GIL.
     with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
@@ -105,11 +127,18 @@ def _rounded(values: Array) -> Array:
 
 
 def _quoted(column: pa.Array) -> pa.Array:
-    characters = bytes(_characters(column))
-    if not any(special in characters for special in (b"\t", b"\n", b"\r", b'"')):
+    if not _holds_any(column, b'\t\n\r"'):
         return column
+    return _in_quotes(column, pc.match_substring_regex(column, _SPECIAL))
+
+
+def _in_quotes(column: pa.Array, where: pa.Array) -> pa.Array:
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(column, '"', '""'), '"', "")
-    return pc.if_else(pc.match_substring_regex(column, '[\t\n\r"]'), quoted, column)
+    return pc.if_else(where, quoted, column)
+
+
+def _holds_any(column: pa.Array, characters: bytes) -> bool:
+    return any(map(bytes(_characters(column)).__contains__, characters))
 
 
 def _characters(column: pa.Array) -> Any:

@@ -14,19 +14,14 @@ import xarray as xr
 
 from gdcdist._errors import InputError, preview, warn
 from gdcdist._results import formatting, ssf_metadata
-from gdcdist._results.layout import (
-    Layout,
-    choose,
-    require_one_b,
-    require_one_trait,
-    require_variants,
-)
+from gdcdist._results.choosing import choose, require_one_b, require_one_trait, require_variants
+from gdcdist._results.layout import Layout
 from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.tables import BATCH_ROWS, open_tsv, staged_file, table_suffix
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._tables.contigs import HUMAN_AUTOSOMES, PSEUDOAUTOSOMAL, Contigs
 
-_OUTPUTS = ["beta", "standard_error", "alt_frequency", "p_value", "neg_log10_p", "n"]
+_OUTPUTS = ["beta", "standard_error", "alt_frequency", "p_value", "neg_log10_p"]
 _HEADER = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta"),
     *("standard_error", "effect_allele_frequency", "p_value", "rsid", "n"),
@@ -51,8 +46,9 @@ def write_gwas_ssf(
     """Write one trait's results in the GWAS Catalog's format, GWAS-SSF 1.1.
 
     ``beta`` and ``standard_error`` are those of the additive fit, while ``p_value`` is the GDC
-    test's, so one cannot be worked out from the others. The metadata file says so. Variants
-    that the format cannot hold are left out, and counted in a warning and in the metadata.
+    test's, so except at b = 4 one cannot be worked out from the others. The metadata file says
+    so. Variants that the format cannot hold are left out, and counted in a warning and in the
+    metadata.
 
     Parameters
     ----------
@@ -67,7 +63,8 @@ def write_gwas_ssf(
     metadata
         More of the standard's fields. The Catalog requires ``genotyping_technology`` and
         ``sample_ancestry_category``. With ``minor_allele_freq_lower_limit``, rarer frequencies
-        are rounded to that limit.
+        are rounded to that limit. The groups of ``samples`` get what they lack from the other
+        fields, and a single group gets the scan's ``sample_size``.
     overwrite
         Replace the two files if they exist.
     storage_options
@@ -89,21 +86,24 @@ def write_gwas_ssf(
     ...     sorted(file.name for file in pathlib.Path(folder).iterdir())
     ['trait.tsv.gz', 'trait.tsv.gz-meta.yaml']
     """
-    results, layout = choose(results, trait, b)
+    results, layout = choose(results, trait, b, prefer="variants")
     _check_results(results, layout)
     location = Location(path, storage_options)
     suffix = table_suffix(location, (".tsv", ".tsv.gz"))
-    sidecar = Location(f"{os.fspath(path)}-meta.yaml", storage_options)
+    sidecar = Location(metadata_path(path), storage_options)
     for target in (location, sidecar):
         if not overwrite and target.info() is not None:
-            raise InputError(f"{target.name} exists. Choose another path, or pass overwrite=True.")
+            raise InputError(
+                f"{target.name} exists. Choose another path, or pass overwrite=True (--overwrite)."
+            )
+    kept = layout.keep(results, _OUTPUTS + ["n"] * layout.has(results, "n"))
     fields = ssf_metadata.checked(genome_assembly, metadata)
 
     export = _Export(layout, Contigs.of(results), fields.get("minor_allele_freq_lower_limit", 0.0))
     with staged_file(location) as scratch:
         with open_tsv(scratch, suffix) as file:
             file.write(formatting.tsv_header(_HEADER))
-            for block in iter_blocks(layout.keep(results, _OUTPUTS), progress=progress):
+            for block in iter_blocks(kept, progress=progress):
                 for start in range(0, block.sizes["variants"], BATCH_ROWS):
                     file.write(export.lines(block.isel(variants=slice(start, start + BATCH_ROWS))))
         if export.written == 0:
@@ -122,6 +122,10 @@ def write_gwas_ssf(
     export.report(location)
 
 
+def metadata_path(path: PathLike) -> str:
+    return f"{os.fspath(path)}-meta.yaml"
+
+
 def _check_results(results: xr.Dataset, layout: Layout) -> None:
     require_variants(layout, "write_gwas_ssf")
     require_one_trait(layout)
@@ -131,9 +135,14 @@ def _check_results(results: xr.Dataset, layout: Layout) -> None:
             "With method='screen' most p-values are bounds, which GWAS-SSF cannot mark as such. "
             "Scan with method='exact'."
         )
+    if np.isnan(layout.b[0]):
+        raise InputError("The metadata must name the test, so the table needs its column b.")
     needed = ("contig_id", "variant_contig", "variant_position", "variant_allele")
     if absent := [name for name in needed if name not in results.variables]:
-        raise InputError(f"GWAS-SSF needs {preview(absent, 4)}. Scan with merge=True to keep them.")
+        raise InputError(
+            f"GWAS-SSF needs {preview(absent, 4)}. Scan with merge=True, and keep a "
+            "table's columns contig, position, ref and alt."
+        )
 
 
 class _Export:
@@ -152,6 +161,8 @@ class _Export:
     def lines(self, block: xr.Dataset) -> Any:
         sites = formatting.site_columns(block, "variants")
         values = {name: self._layout.matrix(block, name)[:, 0] for name in _OUTPUTS}
+        has_n = self._layout.has(block, "n")
+        n = self._layout.matrix(block, "n")[:, 0] if has_n else np.full(len(sites["id"]), np.nan)
         chromosome, position = self._chromosomes(sites["contig"]), sites["position"].to_numpy()
         ref, alt = pc.ascii_upper(sites["ref"]), pc.ascii_upper(sites["alt"])
         faults = {
@@ -172,7 +183,7 @@ class _Export:
         self.is_sorted &= bool((np.diff(places, prepend=self._last_place) >= 0).all())
         self._last_place = places[-1] if places.size else self._last_place
         self.written += places.size
-        self.most_samples = int(values["n"][keep].max(initial=self.most_samples))
+        self.most_samples = int(np.fmax.reduce(n[keep], initial=self.most_samples))
         lowest = self._lowest_frequency
         columns = [
             *(pa.array(chromosome), sites["position"], alt, ref),
@@ -180,7 +191,7 @@ class _Export:
             pa.array(np.clip(values["alt_frequency"], lowest, 1 - lowest)),
             formatting.p_column(values["p_value"], values["neg_log10_p"]),
             pc.if_else(_matches(sites["id"], "^rs[0-9]+$"), sites["id"], None),
-            pa.array(values["n"]),
+            pa.array(n, from_pandas=True),
         ]
         return formatting.tsv_lines([column.filter(keep) for column in columns], "#NA")
 

@@ -7,8 +7,13 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._errors import warn
-from gdcdist._results.layout import Layout
+from gdcdist._results.choosing import choose
 from gdcdist._typing import Array
+
+_TOLERATED = 1.1
+_FALSE_ALARMS = 0.001
+# Fewer variants than this are a chosen few, of which half may well be associated.
+_FEWEST_TESTED = 50
 
 
 def genomic_inflation(results: xr.Dataset) -> xr.DataArray:
@@ -36,7 +41,7 @@ def genomic_inflation(results: xr.Dataset) -> xr.DataArray:
     >>> round(gdcdist.genomic_inflation(results).item(), 1)
     1.0
     """
-    layout = Layout.of(results)
+    results, layout = choose(results, None, None)
     values = layout.keep(results, ["neg_log10_p"], sites=False)[layout.prefix + "neg_log10_p"]
     if layout.has(results, "bound"):
         warn(
@@ -63,4 +68,15 @@ def inflation_of(neg_log10_p: Array) -> float:
 def inflation_at(median_neg_log10_p: float) -> float:
     tail = 10**-median_neg_log10_p / 2
     quantile = NormalDist().inv_cdf
+    if math.isnan(tail):
+        return math.nan
     return (quantile(tail) / quantile(0.25)) ** 2 if tail > 0 else math.inf
+
+
+def is_strongly_inflated(factors: Array, tested: Array) -> Array:
+    """Tell which factors chance would hardly give, even if all true ones were at the limit."""
+    # The median of n uniform p-values is close to normal, with variance 1 / (4 (n + 2)).
+    z = -NormalDist().inv_cdf(_FALSE_ALARMS / len(factors))
+    lowest = 0.5 - z / (2 * np.sqrt(np.maximum(tested, _FEWEST_TESTED) + 2))
+    limits = [_TOLERATED * inflation_at(-math.log10(median)) for median in lowest]
+    return np.asarray((tested >= _FEWEST_TESTED) & (factors > limits))

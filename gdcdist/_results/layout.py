@@ -1,4 +1,4 @@
-"""One view of results, whether of variants or sets, with one or many traits and values of b."""
+"""One view of results, whether of variants or sets, with one or many traits and tests."""
 
 import json
 import math
@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gdcdist._errors import InputError, suggest
+from gdcdist._errors import InputError
+from gdcdist._results.outputs import STRENGTH
+from gdcdist._results.scan_tests import ScanTest, find_tests
 from gdcdist._text import text_of
 from gdcdist._typing import Array
 
 GENOME_WIDE = 5e-8
+FAMILY_WISE = 0.05
+PROVENANCE = "gdc_provenance"
 PREFIXES = {"variants": "variant_gdc_", "windows": "window_gdc_"}
 # The table columns that say what was tested, and the variables behind them.
 SITES = {
@@ -33,31 +37,26 @@ SITES = {
         "last_position": "window_position_stop",
     },
 }
+# The variables that say where a row lies.
+PLACES = {
+    "variants": ("variant_contig", "variant_position"),
+    "windows": ("window_contig", "window_position_start"),
+}
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The axes of a result: its rows (variants or windows), traits and values of b."""
+    """The axes of a result: its rows (variants or windows), traits, values of b and tests."""
 
     rows: str
     traits: tuple[str, ...]
     b: tuple[float, ...]
+    tests: tuple[ScanTest, ...]
 
     @classmethod
     def of(cls, results: xr.Dataset) -> "Layout":
-        if not isinstance(results, xr.Dataset):
-            raise InputError(
-                "Expected the Dataset that gwas_gdc or load_results returns, "
-                f"not a {type(results).__name__}."
-            )
-        is_sets = "variant_gdc_neg_log10_p" not in results and "window_gdc_neg_log10_p" in results
-        rows = "windows" if is_sets else "variants"
-        strength = results.variables.get(PREFIXES[rows] + "neg_log10_p")
-        if strength is None:
-            raise InputError(
-                "The dataset has no variant_gdc_neg_log10_p. Run gwas_gdc on it first, and pass "
-                "all that the scan returned."
-            )
+        rows = scans_in(results)[0]
+        strength = results.variables[PREFIXES[rows] + STRENGTH]
         if rows not in strength.dims:
             raise InputError(f"The results have no {rows} dimension. Select with a list: [index].")
         # After .sel(b=3) or .sel(traits="x") the coordinate is a scalar.
@@ -66,11 +65,9 @@ class Layout:
             traits = np.atleast_1d(results.variables["traits"].values).tolist()
         else:
             traits = list(range(strength.sizes.get("traits", 1)))
-        return cls(
-            rows,
-            tuple(map(text_of, traits)),
-            tuple(np.atleast_1d(np.array(b, dtype=float)).tolist()),
-        )
+        values = tuple(np.atleast_1d(np.array(b, dtype=float)).tolist())
+        tests = tuple(find_tests(results, PREFIXES[rows], values))
+        return cls(rows, tuple(map(text_of, traits)), values, tests)
 
     @property
     def prefix(self) -> str:
@@ -86,12 +83,24 @@ class Layout:
 
     def keep(self, results: xr.Dataset, outputs: list[str], *, sites: bool = True) -> xr.Dataset:
         """Drop what is not needed, so that it is not computed."""
-        names = [self.prefix + output for output in outputs]
+        return results[self.names(results, outputs) + (self.naming(results) if sites else [])]
+
+    def names(self, results: xr.Dataset, outputs: list[str]) -> list[str]:
+        """Return the variables of these outputs, which must be there."""
+        names = [self.prefix + output for output in dict.fromkeys(outputs)]
         if missing := [name for name in names if name not in results.variables]:
             raise InputError(
-                f"The results lack {', '.join(missing)}. Pass all that the scan returned."
+                f"The results lack {', '.join(missing)}. Pass all that the scan returned, or a "
+                "table with those columns."
             )
-        return results[names + (self.naming(results) if sites else [])]
+        return names
+
+    def of_each_test(self, ending: str = STRENGTH) -> list[str]:
+        """Return the outputs that hold this for the tests."""
+        return list(dict.fromkeys(test.family + ending for test in self.tests))
+
+    def is_screened(self, results: xr.Dataset, test: ScanTest) -> bool:
+        return self.has(results, test.family + "bound")
 
     def naming(self, ds: xr.Dataset) -> list[str]:
         """Return which of the variables that say what was tested a dataset has."""
@@ -113,43 +122,38 @@ class Layout:
         values = self.cube(results.variables[self.prefix + output])
         return values.reshape(len(values), len(self.traits) * len(self.b))
 
+    def of_test(self, results: xr.Dataset, output: str, test: ScanTest) -> Array:
+        """Return what an output has for one test, on (rows, traits)."""
+        variable = results.variables[self.prefix + output].isel(test.place, missing_dims="ignore")
+        return self.cube(variable)[:, :, 0]
 
-def choose(results: xr.Dataset, trait: str | None, b: float | None) -> tuple[xr.Dataset, Layout]:
-    """Narrow results to a trait and a b; None keeps them all."""
-    layout = Layout.of(results)
-    chosen = {}
-    if trait is not None:
-        if trait not in layout.traits:
-            raise InputError(
-                f"The results have no trait {trait!r}. {suggest(trait, layout.traits)}"
-            )
-        chosen["traits"] = layout.traits.index(trait)
-    if b is not None:
-        matches = [isinstance(b, Real) and math.isclose(b, value) for value in layout.b]
-        if not any(matches):
-            raise InputError(f"b must be one of the scan's values ({_listed(layout)}), not {b!r}.")
-        chosen["b"] = matches.index(True)
-    slices = {dim: slice(at, at + 1) for dim, at in chosen.items()}
-    results = results.isel(slices, missing_dims="ignore")
-    return results, Layout.of(results)
+    def strengths(self, results: xr.Dataset) -> Array:
+        """Return -log10 p with a row per variant and a column per trait and test."""
+        values = [self.of_test(results, test.family + STRENGTH, test) for test in self.tests]
+        return np.stack(values, axis=-1).reshape(len(values[0]), len(self.traits) * len(values))
 
 
-def require_one_trait(layout: Layout) -> None:
-    if len(layout.traits) > 1:
+def scans_in(results: xr.Dataset) -> list[str]:
+    """Return the rows of each scan that a dataset holds, the latest first."""
+    if not isinstance(results, xr.Dataset):
         raise InputError(
-            f"The results hold {len(layout.traits):,} traits. Choose one with trait= (--trait). "
-            + suggest("", layout.traits)
+            "Expected the Dataset that gwas_gdc or load_results returns, "
+            f"not a {type(results).__name__}."
         )
+    scans = [rows for rows, prefix in PREFIXES.items() if prefix + STRENGTH in results.variables]
+    if not scans:
+        raise InputError(
+            "The dataset has no variant_gdc_neg_log10_p. Run gwas_gdc on it first, and pass "
+            "all that the scan returned."
+        )
+    return scans[::-1] if len(scans) > 1 and _is_of_sets(results.attrs.get(PROVENANCE)) else scans
 
 
-def require_one_b(layout: Layout) -> None:
-    if len(layout.b) > 1:
-        raise InputError(f"The results hold b = {_listed(layout)}. Choose one with b= (-b).")
-
-
-def require_variants(layout: Layout, function: str) -> None:
-    if layout.rows != "variants":
-        raise InputError(f"{function} needs the results of single variants, not those of sets.")
+def significance_level(rows: str, tested: Any) -> Array:
+    """Return the p-value that is significant among so many tests."""
+    if rows == "variants":
+        return np.full(np.shape(tested), GENOME_WIDE)
+    return np.asarray(FAMILY_WISE / np.maximum(tested, 1))
 
 
 def neg_log10_threshold(threshold: Any) -> float:
@@ -159,8 +163,16 @@ def neg_log10_threshold(threshold: Any) -> float:
 
 
 def provenance(results: xr.Dataset) -> dict[str, Any]:
-    return dict(json.loads(results.attrs.get("gdc_provenance", "{}")))
+    return dict(json.loads(provenance_text(results) or "{}"))
 
 
-def _listed(layout: Layout) -> str:
-    return ", ".join(f"{value:g}" for value in layout.b)
+def provenance_text(results: xr.Dataset) -> str | None:
+    """The dataset has the provenance of its latest scan. An earlier one carries its own."""
+    rows = scans_in(results)[0]
+    own = results.variables[PREFIXES[rows] + STRENGTH].attrs
+    text: str | None = own.get(PROVENANCE, results.attrs.get(PROVENANCE))
+    return None if rows == "variants" and _is_of_sets(text) else text
+
+
+def _is_of_sets(text: str | None) -> bool:
+    return "max_variants" in json.loads(text or "{}").get("settings", {})

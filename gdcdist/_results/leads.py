@@ -7,27 +7,18 @@ import pandas as pd
 import xarray as xr
 
 from gdcdist._errors import InputError
+from gdcdist._results.choosing import choose, one_scan, require_variants
 from gdcdist._results.formatting import site_columns
-from gdcdist._results.layout import (
-    GENOME_WIDE,
-    Layout,
-    choose,
-    neg_log10_threshold,
-    require_variants,
-)
+from gdcdist._results.layout import GENOME_WIDE, PLACES, Layout, neg_log10_threshold
 from gdcdist._results.loci import WINDOW, find_loci
-from gdcdist._results.streaming import iter_blocks
+from gdcdist._results.outputs import QUALITY
+from gdcdist._results.scan_tests import GDC
+from gdcdist._results.streaming import is_stored, iter_variables
 from gdcdist._typing import Array
 
-_SHOWN = [
-    "p_value",
-    "neg_log10_p",
-    "alt_frequency",
-    "beta",
-    "standard_error",
-    "heterozygous_effect",
-]
+_EFFECTS = ["alt_frequency", "beta", "standard_error", "heterozygous_effect"]
 _JOINT_FIT = ["n", "genotypic_beta", "dominance", "dominance_standard_error"]
+LEAD_OUTPUTS = (*_EFFECTS, *_JOINT_FIT, "bound", *QUALITY)
 # Two-sided 1%: the evidence that a simpler model must face before it is given up.
 _CLEAR = 2.576
 
@@ -39,6 +30,7 @@ def lead_variants(
     window: int = WINDOW,
     trait: str | None = None,
     b: float | None = None,
+    test: str | None = None,
 ) -> pd.DataFrame:
     """List the strongest variant of each locus, with the genetic model that fits it best.
 
@@ -52,16 +44,20 @@ def lead_variants(
         A locus ends where the next significant variant is more than this many base pairs away.
         A variant of unknown position is a locus by itself.
     trait, b
-        Limit the table to one trait or one b. Loci are found for each trait and b separately.
+        Limit the table to one trait, or to the GDC test at one b. Loci are found for each trait
+        and test separately.
+    test
+        Limit it to ``"gdc"``, ``"combined"`` or one of the scan's ``models``.
 
     Returns
     -------
     pandas.DataFrame
-        One row per trait, b and locus, strongest first within each trait and b. ``model``
+        One row per trait, test and locus, strongest first within each trait and test. ``model``
         describes the ALT allele: "additive" unless dominance is significant at 1% and
         "dominant" or "recessive" fits better; "overdominant" or "underdominant" if
         heterozygotes lie above or below both homozygotes, each at 1%; "undetermined" with only
-        two genotype classes. ``variant`` is the index along ``variants``.
+        two genotype classes. ``variant`` is the index along ``variants``. If the scan has other
+        tests than GDC, a column ``test`` says whose p-value a row has, and their ``b`` is NaN.
 
     Examples
     --------
@@ -75,48 +71,85 @@ def lead_variants(
     cutoff = neg_log10_threshold(threshold)
     if not isinstance(window, Real) or not float(window) >= 0:
         raise InputError(f"window must be a number of base pairs, at least 0, not {window!r}.")
-    results, layout = choose(results, trait, b)
+    results = one_scan(results, "variants")
+    has_only_b = all(own.name == GDC for own in Layout.of(results).tests)
+    results, layout = choose(results, trait, b, test)
     require_variants(layout, "lead_variants")
-    shown = _SHOWN + (["bound"] if layout.has(results, "bound") else [])
-    hits = _hits(results, layout, shown + _JOINT_FIT, cutoff)
-    # One code for each trait, b and contig keeps their loci apart.
-    group = hits.groupby(["cell", "contig"]).ngroup().to_numpy()
-    position = hits["position"].to_numpy()
-    loci = find_loci(group, position, hits["neg_log10_p"].to_numpy(), window)
-    leads = hits.iloc[loci.lead].assign(
-        model=_best_models,
-        n_significant=loci.size,
-        locus_start=loci.start,
-        locus_end=loci.end,
-    )
+    bound = ["bound"] if layout.has(results, "bound") else []
+    quality = [name for name in QUALITY if layout.has(results, name)]
+    leads = _leads(results, layout, [*_EFFECTS, *_JOINT_FIT, *bound, *quality], cutoff, window)
     leads = leads.sort_values(["cell", "neg_log10_p", "variant"], ascending=[True, False, True])
-    leads["trait"] = np.array(layout.traits, object)[leads["cell"] // len(layout.b)]
-    leads["b"] = np.array(layout.b)[leads["cell"] % len(layout.b)]
-    columns = ["trait", "b", "contig", "position", "id", "ref", "alt", *shown, "model"]
-    columns += ["n_significant", "locus_start", "locus_end", "variant"]
-    return leads[columns].reset_index(drop=True)
+    traits, tests = np.divmod(leads["cell"].to_numpy(), len(layout.tests))
+    leads = leads.assign(
+        model=_best_models,
+        trait=np.array(layout.traits, object)[traits],
+        b=np.array([own.b for own in layout.tests])[tests],
+        test=np.array([own.name for own in layout.tests], object)[tests],
+    )
+    if bound:
+        leads["bound"] *= np.array([layout.is_screened(results, t) for t in layout.tests])[tests]
+    columns = ["trait", "b", "contig", "position", "id", "ref", "alt", "p_value", "neg_log10_p"]
+    columns += [*_EFFECTS, *bound, "model", "n_significant", "locus_start", "locus_end", "variant"]
+    return leads[columns + ([] if has_only_b else ["test"]) + quality].reset_index(drop=True)
 
 
-def _hits(results: xr.Dataset, layout: Layout, outputs: list[str], cutoff: float) -> pd.DataFrame:
-    def table(block: xr.Dataset, row: Array, cell: Array, offset: int) -> pd.DataFrame:
-        sites = site_columns(block.isel(variants=row), "variants")
-        sites["position"] = sites["position"].fill_null(0)
-        return pd.DataFrame(
-            {name: column.to_numpy(zero_copy_only=False) for name, column in sites.items()}
-            | {name: layout.matrix(block, name)[row, cell] for name in outputs}
-            | {"cell": cell, "variant": offset + row}
+def _leads(
+    results: xr.Dataset, layout: Layout, outputs: list[str], cutoff: float, window: int
+) -> pd.DataFrame:
+    strengths = layout.names(results, layout.of_each_test())
+    details = layout.names(results, layout.of_each_test("p_value") + outputs)
+    details += layout.naming(results)
+    # A store is asked for the details of the leads alone. A scan would have to run again.
+    is_deferred = is_stored(results, layout)
+    places = [name for name in (*PLACES["variants"], "contig_id") if name in results.variables]
+    found: list[pd.DataFrame] = []
+    names = strengths + (places if is_deferred else details)
+    for first, block in iter_variables(results, "variants", names):
+        strength = layout.strengths(block)
+        row, cell = np.nonzero(strength >= cutoff)
+        if row.size or not found:
+            own = {"variant": first + row, "cell": cell, "neg_log10_p": strength[row, cell]}
+            more = {} if is_deferred else _values(block, layout, outputs, row, cell)
+            found.append(pd.DataFrame(own | _sites(block, row) | more))
+    hits = pd.concat([own for own in found if len(own)] or found, ignore_index=True)
+    # One code for each trait, test and contig keeps their loci apart.
+    group = hits.groupby(["cell", "contig"]).ngroup().to_numpy()
+    loci = find_loci(group, hits["position"].to_numpy(), hits["neg_log10_p"].to_numpy(), window)
+    leads = hits.iloc[loci.lead].assign(
+        n_significant=loci.size, locus_start=loci.start, locus_end=loci.end
+    )
+    if not is_deferred:
+        return leads
+    # Without leads, a block of no rows still gives the columns their types.
+    source = results if len(leads) else results.isel(variants=slice(0))
+    found = []
+    for first, block in iter_variables(source, "variants", details, leads["variant"].to_numpy()):
+        part = leads[leads["variant"].between(first, first + block.sizes["variants"] - 1)]
+        row, cell = part["variant"].to_numpy() - first, part["cell"].to_numpy()
+        found.append(
+            part.assign(**_sites(block, row), **_values(block, layout, outputs, row, cell))
         )
+    return pd.concat(found)
 
-    results = layout.keep(results, outputs)
-    tables: list[pd.DataFrame] = []
-    offset = 0
-    blocks = iter_blocks(results) if results.sizes["variants"] else [results.compute()]
-    for block in blocks:
-        row, cell = np.nonzero(layout.matrix(block, "neg_log10_p") >= cutoff)
-        if row.size or not tables:
-            tables.append(table(block, row, cell, offset))
-        offset += block.sizes["variants"]
-    return pd.concat([found for found in tables if len(found)] or tables, ignore_index=True)
+
+def _sites(block: xr.Dataset, row: Array) -> dict[str, Array]:
+    sites = site_columns(block.isel(variants=row), "variants")
+    sites["position"] = sites["position"].fill_null(0)
+    return {name: column.to_numpy(zero_copy_only=False) for name, column in sites.items()}
+
+
+def _values(
+    block: xr.Dataset, layout: Layout, outputs: list[str], row: Array, cell: Array
+) -> dict[str, Array]:
+    trait, test = np.divmod(cell, len(layout.tests))
+
+    def gathered(names: list[str]) -> Array:
+        pairs = zip(names, layout.tests, strict=True)
+        by_test = np.array([layout.of_test(block, name, own)[row, trait] for name, own in pairs])
+        return np.asarray(by_test[test, np.arange(len(row))])
+
+    p_value = gathered([own.family + "p_value" for own in layout.tests])
+    return {"p_value": p_value} | {name: gathered([name] * len(layout.tests)) for name in outputs}
 
 
 def _best_models(fit: pd.DataFrame) -> Array:

@@ -1,6 +1,8 @@
 """Every output of a scan, declared once, in the order of a table's columns.
 
-Programs read tables by position, so a new output goes at the end.
+Programs read tables by position, so a new output goes at the end. An output whose name ends in
+neg_log10_p is a test, beside its twin that ends in p_value: summaries, plots and lead variants
+show it.
 """
 
 from enum import IntEnum
@@ -10,6 +12,10 @@ from gdcdist._status import Bound, Status
 
 # The type of a genotype count: int32 for hard calls, and float64 for expected counts.
 COUNT = "count"
+STRENGTH = "neg_log10_p"
+GENOTYPE_COUNTS = ("n_hom_ref", "n_het", "n_hom_alt")
+# Shown beside hits, since faults of genotyping look like dominance.
+QUALITY = ("hwe_p_value", "info")
 
 
 class Output(NamedTuple):
@@ -24,6 +30,8 @@ class Output(NamedTuple):
     # Whether the scan of sets has it.
     of_sets: bool = False
     flags: type[IntEnum] | None = None
+    # For a test: whether reports put it before the others.
+    ranks_first: bool = False
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -25,15 +25,29 @@ def checked(genome_assembly: Any, metadata: Mapping[str, Any] | None) -> dict[st
         raise InputError(f"genome_assembly must be text such as 'GRCh38', not {genome_assembly!r}.")
     if not isinstance(metadata, Mapping | None):
         raise InputError("metadata must be a dictionary of GWAS-SSF fields.")
-    fields = {name: _field(name, value) for name, value in (metadata or {}).items()}
-    given = {*fields, *(name for group in fields.get("samples", []) for name in group)}
-    required = ("genotyping_technology", "sample_ancestry_category")
-    if absent := [name for name in required if name not in given]:
-        warn(
-            f"The GWAS Catalog requires {' and '.join(absent)}. Add to metadata before you submit."
-        )
+    fields = {
+        name: _field(name, value) for name, value in (metadata or {}).items() if value is not None
+    }
+    shared = {name: fields.pop(name) for name in _SAMPLE_LISTS if name in fields}
+    groups = fields["samples"] = [shared | group for group in fields.get("samples") or [{}]]
+    is_given = {
+        "genotyping_technology": fields.get("genotyping_technology"),
+        "sample_ancestry_category": all(g.get("sample_ancestry_category") for g in groups),
+        # The scan knows the total, but not how it divides.
+        "sample_size in each of samples": len(groups) == 1
+        or all("sample_size" in group for group in groups),
+    }
+    _warn_of_absent([name for name, given in is_given.items() if not given])
     fields["genome_assembly"] = str(genome_assembly)
     return fields
+
+
+def _warn_of_absent(names: list[str]) -> None:
+    if names:
+        warn(
+            f"The GWAS Catalog requires {' and '.join(names)}. Add to metadata (--metadata) before "
+            "you submit."
+        )
 
 
 def _field(name: str, value: Any) -> Any:
@@ -47,9 +61,17 @@ def _field(name: str, value: Any) -> Any:
         return float(value)
     if name == "samples":
         try:
-            return yaml.safe_load(yaml.safe_dump([{**group} for group in value]))
+            groups = yaml.safe_load(yaml.safe_dump([{**group} for group in value]))
         except (TypeError, yaml.YAMLError):
             raise InputError("samples must be a list of dictionaries of plain values.") from None
+        return [
+            {
+                k: _field(k, v) if k in _SAMPLE_LISTS else v
+                for k, v in group.items()
+                if v is not None
+            }
+            for group in groups
+        ]
     if name in _LISTS + _SAMPLE_LISTS:
         return [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
     return str(value)
@@ -62,14 +84,25 @@ def document(
     (trait, b), fields = layout.cells[0], dict(fields)
     record = provenance(results)
     settings = record.get("settings", {})
-    group = {name: fields.pop(name) for name in _SAMPLE_LISTS if name in fields}
-    group["sample_size"] = int(record.get("samples", {}).get(trait, sample_size))
-    notes = (
-        f"p_value is from the generalized distance covariance (GDC) test with b = {b:g}, which "
-        "also detects non-additive effects. beta and standard_error are the additive estimate "
-        "per copy of the effect allele, from linear regression. p_value is not the test of "
-        "beta / standard_error: do not derive one from the other."
+    groups = fields.pop("samples")
+    if len(groups) == 1 and "sample_size" not in groups[0]:
+        size = int(record.get("samples", {}).get(trait, sample_size))
+        groups = [groups[0] | {"sample_size": size}] if size else groups
+        _warn_of_absent([] if size else ["sample_size in samples"])
+    estimate = (
+        "beta and standard_error are the additive estimate per copy of the effect allele, from "
+        "linear regression."
     )
+    notes = f"p_value is from the generalized distance covariance (GDC) test with b = {b:g}, which "
+    if b == 4:
+        notes += f"is the usual test of an additive effect. {estimate}"
+    else:
+        notes += (
+            f"also detects non-additive effects. {estimate} p_value is not the test of "
+            "beta / standard_error: do not derive one from the other."
+        )
+    if settings.get("method") == "asymptotic":
+        notes += " p_value is a large-sample approximation."
     if settings.get("inverse_normal"):
         notes += " The trait was replaced by the normal scores of its ranks."
     if conditions := settings.get("condition"):
@@ -79,7 +112,7 @@ def document(
         "date_metadata_last_modified": datetime.date.today(),
         "trait_description": [trait],
         "coordinate_system": "1-based",
-        "samples": [group],
+        "samples": groups,
         "file_type": "GWAS-SSF v1.1",
         "analysis_software": f"gdcdist {record.get('version', __version__)}",
         "is_harmonised": False,

@@ -6,6 +6,8 @@ that the scan is unfinished.
 """
 
 import json
+import os
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import xarray as xr
@@ -13,6 +15,7 @@ import xarray as xr
 from gdcdist._errors import InputError
 from gdcdist._genotypes.dataset import to_dataset
 from gdcdist._genotypes.zarr_source import open_zarr
+from gdcdist._results.joining import join_results
 from gdcdist._results.table_reader import read_result_table
 from gdcdist._results.tables import TABLE_SUFFIXES
 from gdcdist._storage.location import Location, PathLike, StorageOptions
@@ -22,14 +25,18 @@ COMPLETE = "complete"
 UNFINISHED = "unfinished: run the same scan again to resume it"
 
 
-def load_results(path: PathLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
+def load_results(
+    path: PathLike | Sequence[PathLike], *, storage_options: StorageOptions = None
+) -> xr.Dataset:
     """Open what `write_results` or ``gdcdist scan`` wrote.
 
     Parameters
     ----------
     path
-        Path or fsspec URL of a result store, which is opened lazily, or of a table of single
-        variants, which is read into memory.
+        Path or fsspec URL of a result store, which is opened lazily, or of a table, which is
+        read into memory. The table may have been sorted, filtered, annotated or saved again by
+        another program; results that it lacks are NaN. A list of results of one analysis, such as
+        one per chromosome, is joined along the variants.
     storage_options
         Passed to fsspec.
 
@@ -42,7 +49,8 @@ def load_results(path: PathLike, *, storage_options: StorageOptions = None) -> x
     Raises
     ------
     InputError
-        If the scan that wrote the store has not finished.
+        If the scan that wrote the store has not finished, or if the results in a list overlap or
+        differ in their traits, tests or settings.
 
     Examples
     --------
@@ -54,9 +62,29 @@ def load_results(path: PathLike, *, storage_options: StorageOptions = None) -> x
     ...     gdcdist.load_results(f"{folder}/scan.zarr").variant_gdc_p_value.values.shape
     (20, 1)
     """
-    location = Location(path, storage_options)
-    if location.name.lower().endswith(TABLE_SUFFIXES):
-        return read_result_table(location)
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    return open_results([Location(own, storage_options) for own in paths])
+
+
+def open_results(locations: Sequence[Location], outputs: Iterable[str] | None = None) -> xr.Dataset:
+    """With ``outputs``, only those and the tests' p-values are read from tables."""
+    if not locations:
+        raise InputError("The list of results is empty.")
+    parts = [
+        (own.name, read_result_table(own, outputs) if _is_table(own) else _open_store(own))
+        for own in locations
+    ]
+    return parts[0][1] if len(parts) == 1 else join_results(parts)
+
+
+def _is_table(location: Location) -> bool:
+    if location.name.lower().endswith((*TABLE_SUFFIXES, ".zarr")):
+        return not location.name.lower().endswith(".zarr")
+    # A web server can call a folder a file.
+    return (location.info() or {}).get("type") == "file" and read_attrs(location) is None
+
+
+def _open_store(location: Location) -> xr.Dataset:
     attrs = read_attrs(location)
     if attrs is None:
         there = "is not a result store of gdcdist" if location.info() else "does not exist"

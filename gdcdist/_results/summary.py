@@ -1,75 +1,115 @@
 """What a scan found, gathered block by block in bounded memory and put in a few lines."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from gdcdist._errors import warn
 from gdcdist._results.formatting import p_text, site_columns
-from gdcdist._results.inflation import inflation_at
-from gdcdist._results.layout import GENOME_WIDE, Layout, provenance
+from gdcdist._results.histogram import Histogram
+from gdcdist._results.inflation import inflation_at, is_strongly_inflated
+from gdcdist._results.layout import Layout, provenance, significance_level
+from gdcdist._results.outputs import GENOTYPE_COUNTS, QUALITY
+from gdcdist._results.scan_tests import GDC
+from gdcdist._results.summary_text import aligned, describe_analysis, listed, number, short_name
 from gdcdist._status import Status
 from gdcdist._typing import Array
 
 _MOST_ROWS = 20
-_HISTOGRAM_CELLS = 2**21
-_LONGEST_NAME = 32
+_WIDEST_LINE = 120
+_SITES_SHOWN = {
+    "variants": ("id", "contig", "position", "ref", "alt"),
+    "windows": ("name", "contig", "start", "stop"),
+}
+_COUNTS = "genotypes"
+_REMEDIES = (
+    "Unless the trait is highly polygenic or only a known locus was scanned, the p-values are too "
+    "small. For population structure, add principal components to --covariates; for relatives, "
+    "use --loco; for a skewed trait or outliers, --inverse-normal or --min-allele-count."
+)
 
 
 class _Hit(NamedTuple):
     neg_log10_p: float
     site: dict[str, Any]
-    beta: float
+    values: dict[str, float]
 
 
 class ScanSummary:
-    """Call ``add`` with each computed block of a result, then ``text``."""
+    """Call ``add`` with each computed block of a result, then ``text``.
 
-    def __init__(self) -> None:
+    ``left_out`` counts, by cause, the samples that were removed before the scan saw them. A cell
+    is one test of one trait.
+    """
+
+    def __init__(self, left_out: Mapping[str, int] | None = None) -> None:
+        self._left_out = dict(left_out or {})
         self._length = 0
+        self._has_warned = False
 
     def add(self, block: xr.Dataset) -> None:
         if self._length == 0:
             self._start(block)
         layout = self._layout
-        strength = layout.matrix(block, "neg_log10_p")
+        strength = layout.strengths(block)
         if len(strength) == 0:
             return
         self._length += len(strength)
-        self._significant += (strength >= -math.log10(GENOME_WIDE)).sum(axis=0)
-        row, cell = np.nonzero(~np.isnan(strength))
-        bins = self._histogram.shape[1]
-        # x / (1 + x) spreads the bins over every median that can occur.
-        place = np.clip(bins - bins / (1 + strength[row, cell]), 0, bins - 1).astype(np.intp)
-        np.add.at(self._histogram.reshape(-1), cell * bins + place, 1)
-        self._reasons += np.bincount(layout.matrix(block, "status").ravel(), minlength=len(Status))
+        self._histogram.add(strength)
+        self._count_significant(strength)
+        self._reasons += np.bincount(
+            layout.matrix(block, "status").ravel(), minlength=len(self._reasons)
+        )
         if layout.has(block, "n"):
-            np.maximum(self._most_samples, layout.matrix(block, "n").max(0), out=self._most_samples)
+            most = layout.of_test(block, "n", layout.tests[0]).max(axis=0)
+            np.maximum(self._most_samples, most, out=self._most_samples)
         self._keep_best(block, np.where(np.isnan(strength), -np.inf, strength))
 
     def text(self) -> str:
+        """Return the summary. The first call also warns of strong inflation."""
         if self._length == 0:
             return "Nothing was tested."
         best = [hits[0].neg_log10_p if hits else -math.inf for hits in self._hits]
         shown = list(range(len(best)))
         if len(shown) > _MOST_ROWS:
             shown = sorted(shown, key=lambda cell: -best[cell])[:_MOST_ROWS]
-        return "\n".join([*self._overview(shown), *self._top_hits(shown)])
+        shown.sort(key=lambda cell: not self._cells[cell][1].ranks_first)
+        analysis = describe_analysis(self._record, self._left_out)
+        return "\n".join([*analysis, *self._overview(shown), *self._top_hits(shown)])
 
     def _start(self, block: xr.Dataset) -> None:
-        self._layout = Layout.of(block)
-        cells = len(self._layout.cells)
-        self._is_screened = self._layout.has(block, "bound")
-        self._samples = provenance(block).get("samples", {})
-        self._most_samples: Array = np.zeros(cells, np.int64)
+        layout = self._layout = Layout.of(block)
+        self._cells = [(trait, test) for trait in layout.traits for test in layout.tests]
+        cells = len(self._cells)
+        self._is_screened = [layout.is_screened(block, test) for _, test in self._cells]
+        self._has_only_b = all(test.name == GDC for test in layout.tests)
+        self._record = provenance(block)
+        self._most_samples: Array = np.zeros(len(layout.traits), np.int64)
+        self._tested: Array = np.zeros(cells, np.int64)
         self._significant: Array = np.zeros(cells, np.int64)
-        self._reasons: Array = np.zeros(len(Status), np.int64)
-        bins = min(max(_HISTOGRAM_CELLS // cells, 512), 2**16)
-        self._histogram: Array = np.zeros((cells, bins), np.int64)
+        self._candidates: tuple[Array, Array] = np.zeros(0, np.intp), np.zeros(0)
+        self._reasons: Array = np.zeros(max(Status) + 1, np.int64)
+        self._histogram = Histogram(cells)
         self._hits_each = 5 if cells == 1 else 3 if cells <= 4 else 1
         self._hits: list[list[_Hit]] = [[] for _ in range(cells)]
         self._to_beat = np.full(cells, -np.inf)
+
+    def _count_significant(self, strength: Array) -> None:
+        self._tested += (~np.isnan(strength)).sum(axis=0)
+        cutoffs = -np.log10(significance_level(self._layout.rows, self._tested))
+        row, cell = np.nonzero(strength >= cutoffs)
+        if self._layout.rows == "variants":
+            self._significant += np.bincount(cell, minlength=len(cutoffs))
+            return
+        # The threshold of sets tightens as more are tested, so a set can drop out again.
+        values = np.r_[self._candidates[1], strength[row, cell]]
+        cell = np.r_[self._candidates[0], cell]
+        passes = values >= cutoffs[cell]
+        self._candidates = cell[passes], values[passes]
+        self._significant = np.bincount(cell[passes], minlength=len(cutoffs))
 
     def _keep_best(self, block: xr.Dataset, strength: Array) -> None:
         layout, most = self._layout, self._hits_each
@@ -79,91 +119,102 @@ class ScanSummary:
         rows = np.argsort(-strength[:, cells], axis=0, kind="stable")[:most]
         columns = site_columns(block.isel({layout.rows: rows.T.ravel()}), layout.rows)
         sites = zip(*(column.to_pylist() for column in columns.values()), strict=True)
-        beta = layout.matrix(block, "beta") if layout.has(block, "beta") else strength * np.nan
+        outputs = {
+            name: layout.of_test(block, name, layout.tests[0])
+            for name in ("beta", *GENOTYPE_COUNTS, *QUALITY)
+            if layout.has(block, name)
+        }
         for row, cell, site in zip(rows.T.ravel(), cells.repeat(len(rows)), sites, strict=True):
             if strength[row, cell] > self._to_beat[cell]:
-                hits = self._hits[cell]
+                hits, trait = self._hits[cell], cell // len(layout.tests)
                 named = dict(zip(columns, site, strict=True))
-                hits.append(_Hit(float(strength[row, cell]), named, float(beta[row, cell])))
+                values = {name: float(own[row, trait]) for name, own in outputs.items()}
+                hits.append(_Hit(float(strength[row, cell]), named, values))
                 hits[:] = sorted(hits, key=lambda hit: -hit.neg_log10_p)[:most]
                 if len(hits) == most:
                     self._to_beat[cell] = hits[-1].neg_log10_p
 
+    def _names(self, cell: int) -> dict[str, str]:
+        trait, test = self._cells[cell]
+        own = {"b": f"{test.b:g}"} if self._has_only_b else {"test": test.label.replace(" ", "")}
+        return {"trait": short_name(trait)} | own
+
     def _overview(self, shown: list[int]) -> list[str]:
-        cells, tested = self._layout.cells, self._histogram.sum(axis=1)
+        layout, cells, tested = self._layout, self._cells, self._tested
         factors = np.array(
-            [math.nan if self._is_screened else _inflation(counts) for counts in self._histogram]
+            [
+                math.nan if is_screened else inflation_at(self._histogram.median(cell))
+                for cell, is_screened in enumerate(self._is_screened)
+            ]
         )
-        noun = "Variants" if self._layout.rows == "variants" else "Sets"
-        table = [["trait", "b", "samples", "tested", "skipped", "inflation", "p<5e-8"]]
+        levels = np.unique(significance_level(layout.rows, tested))
+        level = f"{levels[0]:.2g}".replace("e-0", "e-") if len(levels) == 1 else "0.05/tested"
+        table = []
         for cell in shown:
-            trait, b = cells[cell]
-            samples = self._samples.get(trait, self._most_samples[cell])
-            counts = [f"{n:,}" for n in (samples, tested[cell], self._length - tested[cell])]
-            factor = _number(factors[cell], ".3f")
-            table.append([_name(trait), f"{b:g}", *counts, factor, f"{self._significant[cell]:,}"])
-        lines = [f"{noun}: {self._length:,}", *_aligned(table, left={0})]
+            most = self._most_samples[cell // len(layout.tests)]
+            numbers = {
+                "samples": f"{self._record.get('samples', {}).get(cells[cell][0], most):,}",
+                "tested": f"{tested[cell]:,}",
+                "skipped": f"{self._length - tested[cell]:,}",
+                "inflation": number(factors[cell], ".3f"),
+                f"p<{level}": f"{self._significant[cell]:,}",
+            }
+            table.append(self._names(cell) | numbers)
+        noun = "Variants" if layout.rows == "variants" else "Sets"
+        lines = [f"{noun}: {self._length:,}", *aligned(table)]
         if len(shown) < len(cells):
             lines.append(
-                f"These are the {len(shown)} of {len(cells):,} pairs of trait and b with the "
-                f"smallest p-values; {np.count_nonzero(self._significant):,} in all reach 5e-8."
+                f"These are the {len(shown)} of {len(cells):,} pairs of trait and "
+                f"{'b' if self._has_only_b else 'test'} with the smallest p-values; "
+                f"{np.count_nonzero(self._significant):,} in all reach {level}."
             )
             if not np.isnan(factors).all():
                 low, middle, high = np.nanpercentile(factors, [0, 50, 100], method="nearest")
                 lines.append(f"Inflation runs from {low:.3f} to {high:.3f}, median {middle:.3f}.")
-        if self._is_screened:
+        if any(self._is_screened):
             lines.append("Inflation is unknown, because screening leaves most p-values as bounds.")
         if skipped := [status for status in Status if status and self._reasons[status]]:
             reasons = (f"{self._reasons[s]:,} {s.name.lower().replace('_', ' ')}" for s in skipped)
-            scope = ", over all traits and b" if len(cells) > 1 else ""
+            scope = ", over all traits and b" if len(layout.cells) > 1 else ""
             lines.append(f"Skipped{scope}: {', '.join(reasons)}.")
-        return lines
+        return lines + self._strong_inflation(factors)
+
+    def _strong_inflation(self, factors: Array) -> list[str]:
+        inflated = np.flatnonzero(is_strongly_inflated(factors, self._tested))
+        if inflated.size == 0:
+            return []
+        inflated = inflated[np.argsort(-factors[inflated], kind="stable")]
+        traits = dict.fromkeys(self._cells[cell][0] for cell in inflated)
+        line = (
+            f"Strong inflation for {listed(traits, 3)}: up to {factors[inflated[0]]:.2f} "
+            f"({self._cells[inflated[0]][1].label})."
+        )
+        if not self._has_warned:
+            self._has_warned = True
+            warn(f"{line} {_REMEDIES}")
+        return [line]
 
     def _top_hits(self, shown: list[int]) -> list[str]:
-        cells, is_set = self._layout.cells, self._layout.rows != "variants"
-        keys = (
-            ["name", "contig", "start", "stop"]
-            if is_set
-            else ["id", "contig", "position", "ref", "alt"]
-        )
-        table = [["trait", "b", *keys, "p_value", *([] if is_set else ["beta"])]]
-        for cell in shown:
-            trait, b = cells[cell]
-            for hit in self._hits[cell]:
-                site = [_name("." if hit.site[key] is None else hit.site[key]) for key in keys]
-                beta = [] if is_set else [_number(hit.beta, ".3g")]
-                table.append([_name(trait), f"{b:g}", *site, p_text(hit.neg_log10_p, 2), *beta])
-        return ["", "Top hits:", *_aligned(table, left={0, 2})] if len(table) > 1 else []
+        table = [
+            self._names(cell) | self._hit_columns(hit) for cell in shown for hit in self._hits[cell]
+        ]
+        if not table:
+            return []
+        empty = {key for key in QUALITY if all(row.get(key) == "NA" for row in table)}
+        for left_out in (empty, {*empty, _COUNTS}):
+            lines = aligned([{k: v for k, v in row.items() if k not in left_out} for row in table])
+            if len(lines[0]) <= _WIDEST_LINE:
+                break
+        return ["", "Top hits:", *lines]
 
-
-def _inflation(counts: Array) -> float:
-    """Interpolate the median, taking the values of a bin to be evenly spread over it."""
-    below = np.cumsum(counts)
-    if below[-1] == 0:
-        return math.nan
-    ranks = np.array([(below[-1] - 1) // 2, below[-1] // 2])
-    bins = np.searchsorted(below, ranks, side="right")
-    share = (bins + 1 - (below[bins] - ranks - 0.5) / counts[bins]) / len(counts)
-    return inflation_at(float(np.mean(share / (1 - share))))
-
-
-def _number(value: float, style: str) -> str:
-    return "NA" if math.isnan(value) else format(value, style)
-
-
-def _name(value: object) -> str:
-    """Keep a user's text on one line and free of terminal control codes."""
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
-    half = _LONGEST_NAME // 2
-    return text if len(text) <= _LONGEST_NAME else f"{text[: half - 3]}...{text[-half:]}"
-
-
-def _aligned(table: list[list[str]], left: set[int]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "".join(
-            "  " + (cell.ljust(width) if at in left else cell.rjust(width))
-            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in table
-    ]
+    def _hit_columns(self, hit: _Hit) -> dict[str, str]:
+        row = {
+            key: short_name("." if hit.site[key] is None else hit.site[key])
+            for key in _SITES_SHOWN[self._layout.rows]
+        }
+        row["p_value"] = p_text(hit.neg_log10_p, 2)
+        if "beta" in hit.values:
+            row["beta"] = number(hit.values["beta"], ".3g")
+        if hit.values.keys() >= set(GENOTYPE_COUNTS):
+            row[_COUNTS] = "/".join(number(hit.values[name], ".0f") for name in GENOTYPE_COUNTS)
+        return row | {key: number(hit.values[key], ".2g") for key in QUALITY if key in hit.values}

@@ -13,10 +13,11 @@ import xarray as xr
 
 from gdcdist._errors import InputError, StorageError
 from gdcdist._results import formatting
-from gdcdist._results.layout import SITES, Layout
+from gdcdist._results.layout import PROVENANCE, SITES, Layout
 from gdcdist._results.outputs import OUTPUTS
+from gdcdist._results.table_columns import P_VALUE, twin_of
 from gdcdist._storage.location import Location
-from gdcdist._text import as_text
+from gdcdist._text import as_text, text_column
 from gdcdist._typing import Array
 
 TABLE_SUFFIXES = (".tsv", ".tsv.gz", ".parquet")
@@ -34,17 +35,31 @@ def table_suffix(location: Location, allowed: tuple[str, ...] = TABLE_SUFFIXES) 
 
 def write_table(blocks: Iterable[xr.Dataset], location: Location) -> None:
     """Stream computed blocks of a result into a table, which appears only when complete."""
-    suffix = table_suffix(location)
+    write_rows(table_rows(blocks), location)
+
+
+def table_rows(blocks: Iterable[xr.Dataset]) -> Iterator[pa.RecordBatch]:
     batches = _batches(chain.from_iterable(map(_tables, blocks)))
+    yield next(batches, _table_without_rows())
+    yield from batches
+
+
+def write_rows(batches: Iterable[pa.RecordBatch], location: Location) -> None:
+    suffix = table_suffix(location)
     with staged_file(location) as scratch:
-        first = next(batches, _table_without_rows())
         if suffix == ".parquet":
-            _write_parquet(first.schema, chain([first], batches), scratch)
+            _write_parquet(iter(batches), scratch)
             return
         with open_tsv(scratch, suffix) as file:
-            file.write(formatting.tsv_header(first.column_names))
-            for batch in chain([first], batches):
-                file.write(formatting.tsv_lines(_tsv_columns(batch), "NA"))
+            for chunk in tsv_chunks(batches):
+                file.write(chunk)
+
+
+def tsv_chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    for index, batch in enumerate(batches):
+        if index == 0:
+            yield formatting.tsv_header(batch.column_names)
+        yield formatting.tsv_lines(_tsv_columns(batch), "NA")
 
 
 @contextmanager
@@ -82,7 +97,7 @@ def _tables(block: xr.Dataset) -> Iterator[pa.RecordBatch]:
     sites = formatting.site_columns(block, layout.rows)
     outputs = _output_columns(block, layout)
     traits = pa.array(layout.traits, pa.string())
-    metadata = {name: block.attrs[name] for name in ("gdc_provenance",) if name in block.attrs}
+    metadata = {name: block.attrs[name] for name in (PROVENANCE,) if name in block.attrs}
     step = max(1, BATCH_ROWS // cells)
     for start in range(0, max(length, 1), step):
         stop = min(start + step, length)
@@ -94,7 +109,9 @@ def _tables(block: xr.Dataset) -> Iterator[pa.RecordBatch]:
         columns["trait"] = traits.take(cell // len(layout.b))
         columns["b"] = pa.array(np.array(layout.b)[cell % len(layout.b)], from_pandas=True)
         for name, values in outputs.items():
-            columns[name] = pa.array(values[start:stop].ravel(), from_pandas=True)
+            flat = values[start:stop].ravel()
+            is_text = flat.dtype.kind in "OSUT"
+            columns[name] = text_column(flat) if is_text else pa.array(flat, from_pandas=True)
         yield pa.record_batch(columns, metadata=metadata)
 
 
@@ -140,29 +157,32 @@ def _joined(pieces: list[pa.RecordBatch]) -> pa.RecordBatch:
 def _p_values(batch: pa.RecordBatch) -> Iterator[tuple[int, Array, Array]]:
     """Yield the place, values and logarithms of each p-value column that has a twin."""
     for index, name in enumerate(names := batch.schema.names):
-        twin = name.replace("p_value", "neg_log10_p")
-        if twin != name and twin in names:
+        if P_VALUE in name and (twin := twin_of(name)) in names:
             p_value, neg_log10_p = (batch[n].to_numpy(zero_copy_only=False) for n in (name, twin))
             yield index, p_value, neg_log10_p
 
 
 def _tsv_columns(batch: pa.RecordBatch) -> list[pa.Array]:
-    columns = list(batch.columns)
+    named = dict(zip(batch.column_names, batch.columns, strict=True))
+    columns = list(formatting.marked_as_text(named).values())
     for index, p_value, neg_log10_p in _p_values(batch):
         columns[index] = formatting.p_column(p_value, neg_log10_p)
     return columns
 
 
-def _write_parquet(schema: pa.Schema, batches: Iterable[pa.RecordBatch], path: Path) -> None:
+def without_zero_p_values(batch: pa.RecordBatch) -> pa.RecordBatch:
+    columns = list(batch.columns)
+    for index, p_value, _ in _p_values(batch):
+        # A null would drop the strongest hits from every "p < threshold" filter.
+        columns[index] = pa.array(np.maximum(p_value, formatting.SMALLEST_P), from_pandas=True)
+    return pa.record_batch(columns, schema=batch.schema)
+
+
+def _write_parquet(batches: Iterator[pa.RecordBatch], path: Path) -> None:
     import pyarrow.parquet as pq
 
+    first = next(batches)
     repeated = ["contig", "ref", "alt", "trait", "b", "status", "n"]
-    with pq.ParquetWriter(path, schema, compression="zstd", use_dictionary=repeated) as writer:
-        for batch in batches:
-            columns = list(batch.columns)
-            for index, p_value, _ in _p_values(batch):
-                # A null would drop the strongest hits from every "p < threshold" filter.
-                columns[index] = pa.array(
-                    np.maximum(p_value, formatting.SMALLEST_P), from_pandas=True
-                )
-            writer.write_batch(pa.record_batch(columns, schema=schema))
+    with pq.ParquetWriter(path, first.schema, compression="zstd", use_dictionary=repeated) as file:
+        for batch in chain([first], batches):
+            file.write_batch(without_zero_p_values(batch))

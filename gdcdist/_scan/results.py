@@ -9,8 +9,9 @@ import xarray as xr
 
 from gdcdist._engine.graph import extract
 from gdcdist._errors import preview, warn
-from gdcdist._results.layout import PREFIXES
-from gdcdist._results.outputs import COUNT, Output
+from gdcdist._results.choosing import DISPLACED
+from gdcdist._results.layout import PREFIXES, PROVENANCE
+from gdcdist._results.outputs import COUNT, STRENGTH, Output
 
 _LABELLED = ("traits", "b", "models")
 
@@ -43,7 +44,7 @@ def lazy_results(
         for dim in _LABELLED
         if dim in used
     }
-    return xr.Dataset(variables, coords, {"gdc_provenance": provenance})
+    return xr.Dataset(variables, coords, {PROVENANCE: provenance})
 
 
 def merge_with_input(ds: xr.Dataset, results: xr.Dataset, prefix: str) -> xr.Dataset:
@@ -53,11 +54,11 @@ def merge_with_input(ds: xr.Dataset, results: xr.Dataset, prefix: str) -> xr.Dat
     replaced += [name for name in results.data_vars if name in ds and name not in replaced]
     if replaced:
         warn(f"The results replace these variables of the input: {preview(replaced)}.")
-    ds = ds.drop_vars(replaced)
+    ds = _with_own_provenance(ds.drop_vars(replaced))
     in_use = {dim for variable in ds.data_vars.values() for dim in variable.dims}
     ds = ds.drop_vars([dim for dim in _LABELLED if dim in ds.coords and dim not in in_use])
     renames = {
-        dim: f"input_{dim}"
+        dim: f"{DISPLACED}{dim}"
         for dim in results.dims
         if dim in ds.data_vars or (dim in in_use and _differs(ds, results, dim))
     }
@@ -68,6 +69,16 @@ def merge_with_input(ds: xr.Dataset, results: xr.Dataset, prefix: str) -> xr.Dat
         )
     merged = results.merge(ds.rename(renames), compat="override", join="override")
     return merged.assign_attrs(ds.attrs | results.attrs)
+
+
+def _with_own_provenance(ds: xr.Dataset) -> xr.Dataset:
+    """Hand the dataset's provenance to the earlier scan, before the new one's takes its place."""
+    for name in (prefix + STRENGTH for prefix in PREFIXES.values()):
+        if name in ds and PROVENANCE not in ds[name].attrs:
+            variable = ds.variables[name].copy(deep=False)
+            variable.attrs[PROVENANCE] = ds.attrs.get(PROVENANCE, "{}")
+            ds = ds.assign({name: variable})
+    return ds
 
 
 def _differs(ds: xr.Dataset, results: xr.Dataset, dim: Hashable) -> bool:

@@ -12,10 +12,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from gdcdist._errors import InputError
-from gdcdist._results import layout as _layout
+from gdcdist._results import choosing as _choosing
+from gdcdist._results import streaming as _streaming
+from gdcdist._results.layout import Layout as _Layout
+from gdcdist._results.scan_tests import GDC as _GDC
 from gdcdist.plots import _common
 
 __all__ = ["gdc_versus_additive", "manhattan", "qq", "trait_by_genotype"]
+
+# Known by identity, so that sets can have their own default and still be given these values.
+_USUAL_THRESHOLD = 5e-8
+_USUAL_THRESHOLDS = (_USUAL_THRESHOLD, 1e-5)
 
 
 def manhattan(
@@ -23,11 +30,12 @@ def manhattan(
     *,
     trait: str | None = None,
     b: float | None = None,
-    thresholds: float | Sequence[float] = (5e-8, 1e-5),
+    test: str | None = None,
+    thresholds: float | Sequence[float] = _USUAL_THRESHOLDS,
     labels: int = 10,
     ax: Axes | Sequence[Axes] | None = None,
 ) -> Any:
-    """Draw -log10 p along the genome, with one panel for each b.
+    """Draw -log10 p along the genome, with one panel for each test of the scan.
 
     Parameters
     ----------
@@ -36,13 +44,17 @@ def manhattan(
     trait
         The trait to draw, where the results hold several.
     b
-        Draw this b only.
+        Draw the GDC test at this b only.
+    test
+        Draw this test only: ``"gdc"``, ``"combined"`` or one of the scan's ``models``.
     thresholds
         The p-values at which to draw lines. Variants past the smallest are highlighted.
+        Sets have one line by default, at 0.05 over the number of sets tested.
     labels
         The most lead variants to name in a panel, strongest first, as far as there is room.
     ax
-        Where to draw: as many axes as there are panels.
+        Where to draw: an Axes for each test. Or one for each b, and the other tests' points
+        past the mildest threshold are marked on those.
 
     Returns
     -------
@@ -57,22 +69,33 @@ def manhattan(
     >>> [label.get_text() for label in ax.texts]
     ['var70']
     """
-    from gdcdist.plots._manhattan import draw, load
+    from gdcdist.plots._manhattan import Manhattan
 
-    results, layout = _layout.choose(results, trait, b)
-    _layout.require_one_trait(layout)
-    cutoffs = sorted(map(_layout.neg_log10_threshold, np.ravel(thresholds).tolist()), reverse=True)
+    results, layout = _choosing.choose(results, trait, b, test)
+    _choosing.require_one_trait(layout)
     if not isinstance(labels, Integral) or labels < 0:
         raise InputError(f"labels must be the number of variants to name, not {labels!r}.")
-    axes = _common.panels(ax, len(layout.b), (10, 1.3 + 2.3 * len(layout.b)))
-    draw(axes, load(results, layout), layout, cutoffs, int(labels))
+    given = None if thresholds is _USUAL_THRESHOLDS else np.ravel(thresholds).tolist()
+    plot = Manhattan(results, layout, given)
+    panels = [own for own in layout.tests if own.name == _GDC]
+    if ax is None or np.size(np.array(ax, object)) != len(panels):
+        panels = list(layout.tests)
+    axes = _common.panels(ax, len(panels), (10, 1.3 + 2.3 * len(panels)))
+    for first, block in _streaming.iter_variables(results, layout.rows, plot.variables):
+        plot.add(first, block)
+    plot.draw(axes, panels, int(labels))
     return axes[0] if len(axes) == 1 else np.array(axes, object)
 
 
 def qq(
-    results: xr.Dataset, *, trait: str | None = None, b: float | None = None, ax: Axes | None = None
+    results: xr.Dataset,
+    *,
+    trait: str | None = None,
+    b: float | None = None,
+    test: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw observed against expected -log10 p, with the genomic inflation of each b.
+    """Draw observed against expected -log10 p, with the genomic inflation of each test.
 
     The band holds 95% of null p-values at each rank if the variants are independent.
 
@@ -83,7 +106,9 @@ def qq(
     trait
         The trait to draw, where the results hold several.
     b
-        Draw this b only.
+        Draw the GDC test at this b only.
+    test
+        Draw this test only: ``"gdc"``, ``"combined"`` or one of the scan's ``models``.
     ax
         Where to draw.
 
@@ -98,13 +123,15 @@ def qq(
     >>> gdcdist.plots.qq(results).get_title()
     'trait,  b = 3'
     """
-    from gdcdist.plots._qq import draw
+    from gdcdist.plots._qq import Quantiles
 
-    results, layout = _layout.choose(results, trait, b)
-    _layout.require_one_trait(layout)
+    results, layout = _choosing.choose(results, trait, b, test)
+    _choosing.require_one_trait(layout)
     (ax,) = _common.panels(ax, 1, (4.5, 4.5))
-    loaded = layout.keep(results, ["neg_log10_p"], sites=False).compute()
-    draw(ax, layout.matrix(loaded, "neg_log10_p"), layout, is_screened=layout.has(results, "bound"))
+    plot = Quantiles(results, layout)
+    for first, block in _streaming.iter_variables(results, layout.rows, plot.variables):
+        plot.add(first, block)
+    plot.draw(ax, layout.tests)
     return ax
 
 
@@ -113,7 +140,8 @@ def gdc_versus_additive(
     *,
     trait: str | None = None,
     b: float | None = None,
-    threshold: float = 5e-8,
+    test: str | None = None,
+    threshold: float = _USUAL_THRESHOLD,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each variant's GDC p-value against its additive one. Above the diagonal, GDC gains.
@@ -128,8 +156,11 @@ def gdc_versus_additive(
         What ``gwas_gdc`` or ``load_results`` returned.
     trait, b
         Which to draw, where the results hold several. b = 4 does not count as one.
+    test
+        Draw this test in place of GDC: ``"combined"`` or one of the scan's ``models``.
     threshold
-        The p-value at which variants are coloured by the tests that find them.
+        The p-value at which variants are coloured by the tests that find them. For sets the
+        default is 0.05 over the number tested.
     ax
         Where to draw.
 
@@ -144,19 +175,16 @@ def gdc_versus_additive(
     >>> gdcdist.plots.gdc_versus_additive(results).get_title()
     'trait,  b = 2'
     """
-    from gdcdist.plots._versus import draw
+    from gdcdist.plots import _versus
 
-    results, layout = _layout.choose(results, trait, None)
-    _layout.require_one_trait(layout)
-    if 4 not in layout.b:
-        _layout.require_variants(layout, "Without b = 4, gdc_versus_additive")
-    if b is None and len(layout.b) == 2 and 4 in layout.b:
-        b = min(layout.b)
-    chosen = _layout.choose(results, None, b)[1]
-    _layout.require_one_b(chosen)
-    cutoff = _layout.neg_log10_threshold(threshold)
+    # Sets have no additive fit, so without b = 4 only an earlier scan of variants can be meant.
+    prefer = None if _versus.ADDITIVE_B in _Layout.of(results).b else "variants"
+    results, layout = _choosing.choose(results, trait, None, prefer=prefer)
+    _choosing.require_one_trait(layout)
+    compared = _versus.compared_test(results, b, test)
     (ax,) = _common.panels(ax, 1, (4.8, 4.8))
-    draw(ax, results, layout, chosen.b[0], cutoff)
+    given = None if threshold is _USUAL_THRESHOLD else threshold
+    _versus.draw(ax, results, layout, compared, given)
     return ax
 
 

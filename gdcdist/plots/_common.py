@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, MaxNLocator, StrMethodFormatter
 
 from gdcdist._errors import InputError
+from gdcdist._results.scan_tests import GDC, ScanTest
 from gdcdist._typing import Array
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -32,7 +33,7 @@ def panels(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
         ax = figure.subplots(count, 1, sharex=True)
     axes = list(np.ravel(np.array(ax, object)))
     if len(axes) != count or not all(isinstance(one, Axes) for one in axes):
-        wanted = f"{count} matplotlib Axes, one for each b (or choose one with b=)"
+        wanted = f"{count} matplotlib Axes, one for each test (or choose one with b= or test=)"
         raise InputError(f"ax must be {wanted if count > 1 else 'one matplotlib Axes'}.")
     return axes
 
@@ -42,8 +43,8 @@ def finish(ax: Axes, title: str) -> None:
     ax.set_title(title, parse_math=False, fontsize="medium")
 
 
-def title_of(trait: str, b: float) -> str:
-    return trait if math.isnan(b) else f"{trait},  b = {b:g}"
+def title_of(trait: str, test: ScanTest) -> str:
+    return trait if test.label == GDC else f"{trait},  {test.label}"
 
 
 def dots(ax: Axes, x: Array, y: Array, colour: str, size: float, **style: Any) -> None:
@@ -61,12 +62,10 @@ def dots(ax: Axes, x: Array, y: Array, colour: str, size: float, **style: Any) -
     )
 
 
-def finite(strength: Array) -> Array:
-    """Put p = 0, which a perfect fit gives, just above everything else."""
-    is_infinite = np.isposinf(strength)
-    if not is_infinite.any():
-        return strength
-    return np.where(is_infinite, 1.1 * highest(strength[~is_infinite], 300.0), strength)
+def finite(*strengths: Array) -> list[Array]:
+    """Put p = 0, which a perfect fit gives, just above everything else in these arrays."""
+    top = 1.1 * max(highest(values[values < np.inf], 300.0) for values in strengths)
+    return [np.minimum(values, top) for values in strengths]
 
 
 def highest(values: Array, at_least: float) -> float:

@@ -1,62 +1,114 @@
 """The Manhattan plot."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from gdcdist._results.formatting import site_columns
-from gdcdist._results.layout import Layout
+from gdcdist._results.layout import Layout, neg_log10_threshold, significance_level
 from gdcdist._results.loci import WINDOW, find_loci
+from gdcdist._results.scan_tests import ScanTest
 from gdcdist._typing import Array
 from gdcdist.plots import _common
-from gdcdist.plots._genome import PLACE_VARIABLES, Genome
+from gdcdist.plots._genome import Genome
+from gdcdist.plots._points import Columns, Points, concatenate, take
 
 _NAVY, _PALE_BLUE = "#27496D", "#8FB8D9"
+_GUESTS = ((_common.GREEN, "^"), (_common.PURPLE, "s"), (_common.ORANGE, "D"), (_common.INK, "v"))
 _LABEL_POINTS = 8
 _LONGEST_LABEL = 28
+_SUGGESTIVE = 1e-5
 
 
-def load(results: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """Compute what every point needs. Names stay lazy: only a few of them will be read."""
-    kept = layout.keep(results, ["neg_log10_p"])
-    wanted = (layout.prefix + "neg_log10_p", "contig_id", *PLACE_VARIABLES[layout.rows])
-    computed = kept[[name for name in wanted if name in kept.variables]].compute()
-    return kept.assign({name: computed.variables[name] for name in computed.data_vars})
+class Manhattan:
+    """Call ``add`` with each block of one trait's ``variables``, then ``draw``."""
 
+    def __init__(
+        self, results: xr.Dataset, layout: Layout, thresholds: Sequence[float] | None
+    ) -> None:
+        self._results, self._layout = results, layout
+        self._given = None if thresholds is None else list(map(neg_log10_threshold, thresholds))
+        self._genome = Genome(results, layout.rows)
+        self.variables = layout.names(results, layout.of_each_test()) + self._genome.variables
+        self._points = [Points(self._thin_early) for _ in layout.tests]
+        self._tested = np.zeros(len(layout.tests), np.int64)
 
-def draw(
-    axes: Sequence[Axes], loaded: xr.Dataset, layout: Layout, cutoffs: Sequence[float], labels: int
-) -> None:
-    """Draw a panel for each b. ``cutoffs`` are -log10 of the thresholds, strictest first."""
-    genome = Genome(loaded, layout.rows)
-    strengths = _common.finite(layout.matrix(loaded, "neg_log10_p"))
-    scale = _common.PScale(_common.highest(strengths, max(cutoffs, default=1.0) + 0.5))
-    strictest, mildest = (cutoffs[0], cutoffs[-1]) if cutoffs else (np.inf, 5.0)
-    across = genome.share(genome.x)
-    for ax, strength, (trait, b) in zip(axes, strengths.T, layout.cells, strict=True):
-        kept = _common.thin(across, scale.share(strength), strength >= mildest)
-        _draw_points(ax, genome, strength, kept, strictest)
-        for cutoff in cutoffs:
-            colour, dashes = (
-                (_common.VERMILION, "--") if cutoff == strictest else (_common.GREY, ":")
-            )
-            ax.axhline(cutoff, color=colour, linestyle=dashes, linewidth=0.9, zorder=1)
-        scale.apply(ax, "y", _common.NEG_LOG10_P, headroom=1.14)
-        genome.label_axis(ax, _size(ax)[0])
-        _common.finish(ax, _common.title_of(trait, b))
-        if ax is not axes[-1] and ax.get_shared_x_axes().joined(ax, axes[-1]):
-            ax.set_xlabel("")
-        hits = kept[strength[kept] >= strictest]
-        loci = find_loci(genome.contig[hits], genome.position[hits], strength[hits], WINDOW)
-        leads = hits[loci.lead]
-        leads = leads[np.argsort(-strength[leads], kind="stable")][: 20 * labels]
-        leads = _peaks(leads, across * _size(ax)[0])[:labels] if leads.size else leads
+    def add(self, first: int, block: xr.Dataset) -> None:
+        x, shade = self._genome.locate(first, block)
+        contig, position = self._genome.places(block)
+        shared = {"x": x, "shade": shade, "contig": contig, "position": position}
+        shared["row"] = first + np.arange(len(x))
+        strengths = self._layout.strengths(block)
+        self._tested += (~np.isnan(strengths)).sum(axis=0)
+        for points, y in zip(self._points, strengths.T, strict=True):
+            points.add(y=y, **shared)
+
+    def draw(self, axes: Sequence[Axes], panels: Sequence[ScanTest], labels: int) -> None:
+        """Give these tests a panel each. The hits of the others are marked on every panel."""
+        tests, genome = self._layout.tests, self._genome
+        series = [points.columns() for points in self._points]
+        cutoffs = [self._cutoffs(count) for count in self._tested.tolist()]
+        heights = _common.finite(*(own["y"] for own in series))
+        scale = _scale(heights, [cutoff for own in cutoffs for cutoff in own])
+        for at, y in enumerate(heights):
+            own = series[at] | {"y": y}
+            series[at] = take(own, self._thin(own, scale, min(cutoffs[at], default=5.0)))
+        for ax, panel in zip(axes, panels, strict=True):
+            own, lines = series[tests.index(panel)], cutoffs[tests.index(panel)]
+            strictest = max(lines, default=np.inf)
+            _draw_points(ax, own, strictest)
+            for cutoff in sorted(lines, reverse=True):
+                colour, dashes = (
+                    (_common.VERMILION, "--") if cutoff == strictest else (_common.GREY, ":")
+                )
+                ax.axhline(cutoff, color=colour, linestyle=dashes, linewidth=0.9, zorder=1)
+            guests = {
+                test.label: take(other, other["y"] >= min(lines, default=5.0))
+                for test, other in zip(tests, series, strict=True)
+                if test not in panels
+            }
+            _draw_guests(ax, guests)
+            scale.apply(ax, "y", _common.NEG_LOG10_P, headroom=1.14)
+            genome.label_axis(ax, _size(ax)[0])
+            _common.finish(ax, _common.title_of(self._layout.traits[0], panel))
+            if ax is not axes[-1] and ax.get_shared_x_axes().joined(ax, axes[-1]):
+                ax.set_xlabel("")
+            drawn = concatenate([own, *guests.values()])
+            self._name_leads(ax, take(drawn, drawn["y"] >= strictest), scale, labels)
+
+    def _cutoffs(self, tested: int) -> list[float]:
+        if self._given is not None:
+            return self._given
+        level = float(significance_level(self._layout.rows, tested))
+        levels = [level, _SUGGESTIVE] if self._layout.rows == "variants" else [level]
+        return list(map(neg_log10_threshold, levels))
+
+    def _thin(self, points: Columns, scale: _common.PScale, mildest: float) -> Array:
+        y = points["y"]
+        return _common.thin(self._genome.share(points["x"]), scale.share(y), y >= mildest)
+
+    def _thin_early(self, points: Columns) -> Array:
+        # The threshold of sets is not known yet, but it is no milder than for a single set.
+        cutoffs = self._cutoffs(1)
+        (y,) = _common.finite(points["y"])
+        return self._thin(points | {"y": y}, _scale([y], cutoffs), min(cutoffs, default=5.0))
+
+    def _name_leads(self, ax: Axes, hits: Columns, scale: _common.PScale, labels: int) -> None:
+        x, y, across = hits["x"], hits["y"], self._genome.share(hits["x"])
+        leads = find_loci(hits["contig"], hits["position"], y, WINDOW).lead
+        leads = leads[np.argsort(-y[leads], kind="stable")][: 20 * labels]
         if leads.size:
-            names = _names(loaded, layout, leads)
-            heights = scale.share(strength[leads]) / 1.14
-            _label(ax, names, genome.x[leads], strength[leads], across[leads], heights)
+            leads = _peaks(leads, across * _size(ax)[0])[:labels]
+            names = _names(self._results, self._layout, hits["row"][leads])
+            _label(ax, names, x[leads], y[leads], across[leads], scale.share(y[leads]) / 1.14)
+
+
+def _scale(heights: Sequence[Array], cutoffs: Sequence[float]) -> _common.PScale:
+    lowest = max(cutoffs, default=1.0) + 0.5
+    return _common.PScale(max(_common.highest(y, lowest) for y in heights))
 
 
 def _size(ax: Axes) -> tuple[float, float]:
@@ -64,9 +116,27 @@ def _size(ax: Axes) -> tuple[float, float]:
     return box.width * 72 / dpi, box.height * 72 / dpi
 
 
-def _draw_points(ax: Axes, genome: Genome, strength: Array, kept: Array, cutoff: float) -> None:
-    x, y = genome.x[kept], strength[kept]
-    kind = np.select([y >= cutoff, genome.is_unplaced[kept], genome.is_odd[kept]], [3, 2, 1], 0)
+def _draw_guests(ax: Axes, guests: dict[str, Columns]) -> None:
+    shown = {label: points for label, points in guests.items() if len(points["y"])}
+    for (label, points), (colour, marker) in zip(shown.items(), cycle(_GUESTS)):
+        x, y = points["x"], points["y"]
+        ax.plot(x, y, marker, color=colour, markersize=5, markerfacecolor="none", label=label)
+    if shown:
+        # Beside the title, where it covers no peak.
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=2,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0,
+            borderpad=0,
+        )
+
+
+def _draw_points(ax: Axes, points: Columns, cutoff: float) -> None:
+    x, y = points["x"], points["y"]
+    kind = np.where(y >= cutoff, 3, points["shade"])
     for code, colour in enumerate((_NAVY, _PALE_BLUE, _common.GREY, _common.VERMILION)):
         _common.dots(ax, x[kind == code], y[kind == code], colour, 4.5 if code == 3 else 2.8)
 
@@ -80,8 +150,9 @@ def _peaks(leads: Array, points: Array) -> Array:
     return np.array(chosen)
 
 
-def _names(loaded: xr.Dataset, layout: Layout, leads: Array) -> list[str]:
-    sites = site_columns(loaded.isel({layout.rows: leads}).compute(), layout.rows)
+def _names(results: xr.Dataset, layout: Layout, leads: Array) -> list[str]:
+    named = results[layout.naming(results)].isel({layout.rows: leads}, missing_dims="ignore")
+    sites = site_columns(named.assign(row=(layout.rows, leads)).compute(), layout.rows)
     keys = (
         ("id", "contig", "position")
         if layout.rows == "variants"

@@ -1,30 +1,40 @@
 """The figure that the command line writes."""
 
+from collections.abc import Sequence
+
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gdcdist._results.layout import GENOME_WIDE, choose, neg_log10_threshold, require_one_trait
-from gdcdist.plots import _manhattan, _qq
+from gdcdist._results.choosing import choose, require_one_trait
+from gdcdist._results.streaming import iter_variables
+from gdcdist.plots._manhattan import Manhattan
+from gdcdist.plots._qq import Quantiles
 
 
 def overview_figure(
-    results: xr.Dataset, *, trait: str | None = None, b: float | None = None
+    results: xr.Dataset,
+    *,
+    trait: str | None = None,
+    b: float | None = None,
+    test: str | None = None,
+    thresholds: Sequence[float] | None = None,
 ) -> Figure:
-    """Draw a Manhattan and a QQ plot for each b of one trait, without touching pyplot's state."""
-    results, layout = choose(results, trait, b)
+    """Draw a Manhattan and a QQ plot for each test of a trait, without touching pyplot's state."""
+    results, layout = choose(results, trait, b, test)
     require_one_trait(layout)
-    loaded = _manhattan.load(results, layout)
-    rows = len(layout.b)
+    manhattan, quantiles = Manhattan(results, layout, thresholds), Quantiles(results, layout)
+    for first, block in iter_variables(results, layout.rows, manhattan.variables):
+        manhattan.add(first, block)
+        quantiles.add(first, block)
+    rows = len(layout.tests)
     figure = Figure(figsize=(13, 1.2 + 2.7 * rows), dpi=150, layout="constrained")
     axes = figure.subplots(rows, 2, squeeze=False, sharex="col", width_ratios=(3.2, 1))
-    cutoffs = [neg_log10_threshold(threshold) for threshold in (GENOME_WIDE, 1e-5)]
-    _manhattan.draw(list(axes[:, 0]), loaded, layout, cutoffs, labels=10)
-    for ax, value in zip(axes[:, 1], layout.b, strict=True):
-        part, cell = choose(loaded, None, value if rows > 1 else None)
-        _qq.draw(
-            ax, cell.matrix(part, "neg_log10_p"), cell, is_screened=layout.has(results, "bound")
-        )
+    manhattan.draw(list(axes[:, 0]), layout.tests, labels=10)
+    for ax, own in zip(axes[:, 1], layout.tests, strict=True):
+        quantiles.draw(ax, [own])
         ax.set_title("")
+    # The axis is shared, and tests differ in how many variants they could test.
+    axes[0, 1].set_xlim(0, quantiles.reach(layout.tests) * 1.04)
     for ax in axes[:-1, 1]:
         ax.set_xlabel("")
     return figure

@@ -1,43 +1,90 @@
 """The quantile-quantile plot."""
 
 import math
+from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
-from gdcdist._results.inflation import inflation_of
+from gdcdist._results.histogram import Histogram
+from gdcdist._results.inflation import inflation_at, inflation_of
 from gdcdist._results.layout import Layout
+from gdcdist._results.scan_tests import ScanTest
 from gdcdist._typing import Array
 from gdcdist.plots import _common
+from gdcdist.plots._points import Points
+
+# The strongest so many are drawn as they are. The others lie too close to be told apart.
+_EXACT_TAIL = 200_000
+_BULK_POINTS = 8000
 
 
-def draw(ax: Axes, strengths: Array, layout: Layout, *, is_screened: bool) -> None:
-    """Draw a series for each b from -log10 p on (variants, b)."""
-    strengths = _common.finite(strengths)
-    most_tested = max(int((~np.isnan(strengths)).sum(axis=0).max()), 1)
-    reach = math.log10(2 * most_tested)
-    scale = _common.PScale(_common.highest(strengths, reach + 1))
-    _draw_band(ax, most_tested)
-    for strength, b, colour in zip(strengths.T, layout.b, cycle(_common.SERIES)):
-        observed = np.sort(strength[~np.isnan(strength)])[::-1]
-        expected = _expected(np.arange(1, len(observed) + 1), len(observed))
-        kept = _common.thin(expected / reach, scale.share(observed), observed >= 5)
-        label = (
-            "screened: bounds, λ unknown" if is_screened else f"λ = {inflation_of(observed):.3f}"
+class Quantiles:
+    """Call ``add`` with each block of one trait's ``variables``, then ``draw``."""
+
+    def __init__(self, results: xr.Dataset, layout: Layout) -> None:
+        self._results, self._layout = results, layout
+        self.variables = layout.names(results, layout.of_each_test())
+        self._histogram = Histogram(len(layout.tests))
+        self._tails = [Points(lambda points: _strongest(points["y"])) for _ in layout.tests]
+
+    def add(self, first: int, block: xr.Dataset) -> None:
+        strengths = self._layout.strengths(block)
+        self._histogram.add(strengths)
+        for tail, y in zip(self._tails, strengths.T, strict=True):
+            tail.add(y=y[~np.isnan(y)])
+
+    def draw(self, ax: Axes, tests: Sequence[ScanTest]) -> None:
+        """Draw a series for each of these tests."""
+        series = [self._layout.tests.index(test) for test in tests]
+        counts = self._histogram.totals.tolist()
+        gathered = (self._tails[at].columns()["y"] for at in series)
+        tails = _common.finite(*(np.sort(y[_strongest(y)])[::-1] for y in gathered))
+        reach = self.reach(tests)
+        scale = _common.PScale(max(_common.highest(tail, reach + 1) for tail in tails))
+        _draw_band(ax, self._most_tested(tests))
+        for test, at, observed, colour in zip(tests, series, tails, cycle(_common.SERIES)):
+            ranks = np.arange(1, len(observed) + 1)
+            if len(observed) == counts[at]:
+                factor = inflation_of(observed)
+            else:
+                factor = inflation_at(self._histogram.median(at))
+                bulk = np.unique(np.geomspace(len(ranks) + 1, counts[at], _BULK_POINTS).round())
+                estimated = self._histogram.ranked(at, counts[at] - bulk)
+                ranks, observed = (
+                    np.r_[ranks, bulk],
+                    np.r_[observed, estimated.clip(0, observed[-1])],
+                )
+            expected = _expected(ranks, counts[at])
+            kept = _common.thin(expected / reach, scale.share(observed), observed >= 5)
+            is_screened = self._layout.is_screened(self._results, test)
+            label = "screened: bounds, λ unknown" if is_screened else f"λ = {factor:.3f}"
+            if len(tests) > 1:
+                label = f"{test.label},  {label}"
+            _common.dots(ax, expected[kept], observed[kept], colour, 3.5, label=label)
+        ax.set(xlim=(0, reach * 1.04), xlabel=f"Expected {_common.NEG_LOG10_P}")
+        scale.apply(ax, "y", f"Observed {_common.NEG_LOG10_P}")
+        ax.legend(
+            loc="upper left", frameon=False, fontsize="small", handletextpad=0.5, handlelength=1.2
         )
-        if len(layout.b) > 1:
-            label = f"b = {b:g},  {label}"
-        _common.dots(ax, expected[kept], observed[kept], colour, 3.5, label=label)
-    ax.set(xlim=(0, reach * 1.04), xlabel=f"Expected {_common.NEG_LOG10_P}")
-    scale.apply(ax, "y", f"Observed {_common.NEG_LOG10_P}")
-    ax.legend(
-        loc="upper left", frameon=False, fontsize="small", handletextpad=0.5, handlelength=1.2
-    )
-    _common.finish(
-        ax, _common.title_of(layout.traits[0], layout.b[0] if len(layout.b) == 1 else math.nan)
-    )
+        trait = self._layout.traits[0]
+        _common.finish(ax, _common.title_of(trait, tests[0]) if len(tests) == 1 else trait)
+
+    def reach(self, tests: Sequence[ScanTest]) -> float:
+        """Return the largest expected -log10 p."""
+        return math.log10(2 * self._most_tested(tests))
+
+    def _most_tested(self, tests: Sequence[ScanTest]) -> int:
+        return int(max(1, *self._histogram.totals[[self._layout.tests.index(t) for t in tests]]))
+
+
+def _strongest(y: Array) -> Array:
+    if len(y) <= _EXACT_TAIL:
+        return np.arange(len(y))
+    return np.argpartition(y, -_EXACT_TAIL)[-_EXACT_TAIL:]
 
 
 def _expected(ranks: Array, count: int) -> Array:

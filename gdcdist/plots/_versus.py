@@ -1,57 +1,118 @@
-"""GDC p-values against those of the additive test."""
+"""A test's p-values against those of the additive test."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from gdcdist import pvalues
-from gdcdist._results.layout import Layout, choose
+from gdcdist._results.choosing import choose, require_one_b, require_variants
+from gdcdist._results.layout import Layout, neg_log10_threshold, significance_level
+from gdcdist._results.scan_tests import GDC, ScanTest
+from gdcdist._results.streaming import iter_variables
 from gdcdist._typing import Array
 from gdcdist.plots import _common
+from gdcdist.plots._points import Columns, Points, take
 
-_ADDITIVE_B = 4.0
+ADDITIVE_B = 4.0
+FIT = ["beta", "standard_error", "n"]
 
 
-def draw(ax: Axes, results: xr.Dataset, layout: Layout, b: float, cutoff: float) -> None:
-    x, y = map(_common.finite, _strengths(results, layout, b, cutoff))
-    scale = _common.PScale(max(_common.highest(x, cutoff + 0.5), _common.highest(y, 0)))
-    kept = _common.thin(scale.share(x), scale.share(y), np.fmax(x, y) >= cutoff)
+def compared_test(results: xr.Dataset, b: float | None, name: str | None) -> ScanTest:
+    """Return the test that was asked for, or else the first. b = 4 counts only if it is alone."""
+    layout = Layout.of(results)
+    if ADDITIVE_B not in layout.b:
+        require_variants(layout, "Without b = 4, gdc_versus_additive")
+    chosen = choose(results, None, b, name)[1]
+    first = chosen.tests[0]
+    tests = [test for test in layout.tests if test.name == first.name]
+    if b is not None:
+        return next(test for test in tests if test.b == first.b)
+    others = [test for test in tests if test.b != ADDITIVE_B]
+    if len(others) > 1:
+        require_one_b(layout)
+    return (others or tests)[0]
+
+
+def draw(
+    ax: Axes, results: xr.Dataset, layout: Layout, test: ScanTest, threshold: float | None
+) -> None:
+    def cutoff_among(tested: int) -> float:
+        usual = float(significance_level(layout.rows, tested))
+        return neg_log10_threshold(usual if threshold is None else threshold)
+
+    gather = _from_b_4 if ADDITIVE_B in layout.b else _from_fit
+    points, tested = gather(results, layout, test, cutoff_among(1))
+    cutoff = cutoff_among(tested)
+    x, y, scale, kept = _arranged(points, cutoff)
     x, y = x[kept], y[kept]
+    name = "GDC" if test.name == GDC else test.name.capitalize().replace("H=", "h=")
     kind = (y >= cutoff) + 2 * (x >= cutoff)
     _common.dots(ax, x[kind == 0], y[kind == 0], _common.GREY, 2.8)
-    for code, name, colour in (
-        (1, "GDC only", _common.VERMILION),
+    for code, label, colour in (
+        (1, f"{name} only", _common.VERMILION),
         (3, "Both", _common.INK),
         (2, "Additive only", _common.SKY),
     ):
-        _common.dots(ax, x[kind == code], y[kind == code], colour, 5, label=name)
+        _common.dots(ax, x[kind == code], y[kind == code], colour, 5, label=label)
     diagonal = [0, scale.largest * 2]
     ax.plot(diagonal, diagonal, color=_common.INK, linewidth=0.8, zorder=1)
     for line in (ax.axhline, ax.axvline):
         line(cutoff, color=_common.GREY, linestyle="--", linewidth=0.9, zorder=1)
     scale.apply(ax, "x", f"Additive test, {_common.NEG_LOG10_P}")
-    scale.apply(ax, "y", f"GDC test, {_common.NEG_LOG10_P}")
+    scale.apply(ax, "y", f"{name} test, {_common.NEG_LOG10_P}")
     ax.set_box_aspect(1)
-    ax.legend(title="Significant", loc="lower right", frameon=False, fontsize="small")
-    _common.finish(ax, _common.title_of(layout.traits[0], b))
+    # Only GDC never falls far below the diagonal.
+    corner = "lower right" if test.name == GDC else "best"
+    ax.legend(title="Significant", loc=corner, frameon=False, fontsize="small")
+    _common.finish(ax, _common.title_of(layout.traits[0], test))
 
 
-def _strengths(results: xr.Dataset, layout: Layout, b: float, cutoff: float) -> tuple[Array, Array]:
-    """Return -log10 p of the additive and of the GDC test."""
-    if _ADDITIVE_B in layout.b:
-        loaded = layout.keep(results, ["neg_log10_p"], sites=False).compute()
-        both = layout.matrix(loaded, "neg_log10_p")
-        return both[:, layout.b.index(_ADDITIVE_B)], both[:, layout.b.index(b)]
-    results, layout = choose(results, None, b if len(layout.b) > 1 else None)
-    names = ["neg_log10_p", "beta", "standard_error", "n"]
-    loaded = layout.keep(results, names, sites=False).compute()
-    gdc, beta, error, n = (layout.matrix(loaded, name)[:, 0] for name in names)
+def _arranged(points: Columns, cutoff: float) -> tuple[Array, Array, _common.PScale, Array]:
+    """Return the coordinates, their scale, and the points worth drawing."""
+    (x,), (y,) = _common.finite(points["x"]), _common.finite(points["y"])
+    scale = _common.PScale(max(_common.highest(x, cutoff + 0.5), _common.highest(y, 0)))
+    return x, y, scale, _common.thin(scale.share(x), scale.share(y), np.fmax(x, y) >= cutoff)
+
+
+def _from_b_4(
+    results: xr.Dataset, layout: Layout, test: ScanTest, cutoff: float
+) -> tuple[Columns, int]:
+    """Return -log10 p of the additive test as x and of the other as y, and how many were tested."""
+    additive = next(own for own in layout.tests if (own.name, own.b) == (GDC, ADDITIVE_B))
+    layout = replace(layout, tests=(additive, test))
+    points, tested = Points(lambda own: _arranged(own, cutoff)[3]), 0
+    for _, block in iter_variables(
+        results, layout.rows, layout.names(results, layout.of_each_test())
+    ):
+        x, y = layout.strengths(block).T
+        points.add(x=x, y=y)
+        tested += int(np.count_nonzero(~np.isnan(y)))
+    return points.columns(), tested
+
+
+def _from_fit(
+    results: xr.Dataset, layout: Layout, test: ScanTest, cutoff: float
+) -> tuple[Columns, int]:
+    layout = replace(layout, tests=(test,))
+    points = Points(partial(_thin_roughly, cutoff))
+    names = layout.names(results, layout.of_each_test() + FIT)
+    for _, block in iter_variables(results, layout.rows, names):
+        beta, error, n = (layout.of_test(block, name, test)[:, 0] for name in FIT)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            points.add(t=abs(beta / error), n=n, y=layout.strengths(block)[:, 0])
+    # Thinned first, on rough coordinates, to spare millions of p-values.
+    own = points.columns()
+    t, n, y = take(own, _thin_roughly(cutoff, own)).values()
     with np.errstate(divide="ignore", invalid="ignore"):
-        t = abs(beta / error)
-        # Thinned first, on rough coordinates, to spare millions of p-values.
-        kept = _common.thin(
-            t / 8, np.sqrt(gdc / 15), (t * t > 3 * cutoff) | (gdc >= cutoff) | (t > 8)
-        )
         # With one eigenvalue, of 1, the statistic is n times the share of variance explained.
-        statistic = n[kept] / (1 + (n[kept] - 2) / t[kept] ** 2)
-    return np.asarray(pvalues.neg_log10_p(statistic, [1.0], n[kept])), gdc[kept]
+        statistic = n / (1 + (n - 2) / t**2)
+    return {"x": np.asarray(pvalues.neg_log10_p(statistic, [1.0], n)), "y": y}, len(y)
+
+
+def _thin_roughly(cutoff: float, points: Columns) -> Array:
+    t, y = points["t"], points["y"]
+    with np.errstate(invalid="ignore"):
+        return _common.thin(t / 8, np.sqrt(y / 15), (t * t > 3 * cutoff) | (y >= cutoff) | (t > 8))

@@ -169,18 +169,22 @@ def results(ds):
             ds, "rs1", trait="w", covariates="z", points=False, ax=ax
         ),
     }
+    leads = gdcdist.lead_variants(scanned, threshold=0.05, window=150)
+    lines = {
+        name: [np.asarray(line.get_xydata(), float).tolist() for line in ax.lines]
+        for name, draw in drawings.items()
+        for ax in [draw(Figure().subplots())]
+    }
+    # The recording has the GDC tests alone: their leads, and the diagonal and two series.
+    leads, lines["qq"] = leads[leads.b.notna()], lines["qq"][:3]
     return {
         "merged": dict.fromkeys(map(str, scanned.variables), True),
         "tsv": table("results.tsv"),
         "parquet": plain(pd.read_parquet("results.parquet")),
         "ssf": {"table": plain(pd.read_csv("ssf.tsv", sep="\t")), "metadata": metadata},
-        "leads": plain(gdcdist.lead_variants(scanned, threshold=0.05, window=150)),
+        "leads": plain(leads),
         "inflation": plain(gdcdist.genomic_inflation(scanned)),
-        "lines": {
-            name: [np.asarray(line.get_xydata(), float).tolist() for line in ax.lines]
-            for name, draw in drawings.items()
-            for ax in [draw(Figure().subplots())]
-        },
+        "lines": lines,
     }
 
 

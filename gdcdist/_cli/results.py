@@ -1,0 +1,119 @@
+"""The commands that read results: plot, leads and export."""
+
+from typing import Any
+
+import click
+
+from gdcdist._choices import DECIMAL_MARKS, MINUS_NINE
+from gdcdist._cli import options
+
+_results = click.argument("results", metavar="RESULTS...", nargs=-1, required=True)
+_figure = click.option("--out", required=True, metavar="PATH", help="Ends in .png, .pdf or .svg.")
+_trait = click.option("--trait", metavar="NAME", help="Needed if the results hold several.")
+_test = click.option("--test", metavar="NAME", help="Only gdc, combined, or one of the models.")
+
+
+@click.command(no_args_is_help=True)
+@_results
+@_figure
+@_trait
+@click.option("-b", type=float, help="Draw only this b.  [default: all]")
+@_test
+@click.option("--versus-additive", is_flag=True, help="Draw p-values against the additive test's.")
+@click.option(
+    "--threshold", type=float, help="What is significant.  [default: 5e-8; for sets 0.05/tested]"
+)
+@options.storage_options
+@options.overwrite
+def plot(**arguments: Any) -> None:
+    """Draw Manhattan and QQ plots of results.
+
+    RESULTS are stores or tables; several, such as one per chromosome, are read as one.
+    """
+    from gdcdist._cli.run_plots import run_plot
+
+    run_plot(arguments)
+
+
+@click.command("plot-genotype", no_args_is_help=True)
+@click.argument("stores", metavar="STORE...", nargs=-1, required=True)
+@click.option("--variant", required=True, metavar="NAME", help="An ID, or CONTIG:POSITION.")
+@click.option("--pheno", required=True, metavar="FILE", help="Table of traits, with sample IDs.")
+@click.option("--trait", required=True, metavar="NAME", help="The column to draw.")
+@click.option("--covar", metavar="FILE", help="Table of covariates, if they are not in --pheno.")
+@options.names("--covariates", help="Columns to adjust for.  [default: all of --covar]")
+@options.names("--categorical", help="Covariates whose numbers are codes.")
+@click.option("--dosage", metavar="NAME", help="Use these dosages, such as call_DS.")
+@click.option("--no-points", is_flag=True, help="Draw the means without the samples.")
+@click.option("--id-column", metavar="NAME", help="As for scan.")
+@click.option("--minus-nine", type=click.Choice(MINUS_NINE), default="auto", help="As for scan.")
+@click.option("--encoding", help="As for scan.")
+@click.option("--decimal", type=click.Choice(DECIMAL_MARKS), help="As for scan.")
+@click.option("--sheet", metavar="NAME", help="As for scan.")
+@_figure
+@options.storage_options
+@options.overwrite
+def plot_genotype(**arguments: Any) -> None:
+    """Draw a trait by the genotypes of one variant."""
+    from gdcdist._cli.run_plots import run_plot_genotype
+
+    run_plot_genotype(arguments)
+
+
+@click.command(no_args_is_help=True)
+@_results
+@click.option("--out", metavar="PATH", help="Ends in .tsv, .tsv.gz or .parquet.  [default: print]")
+@click.option("--threshold", type=float, default=5e-8, show_default=True, help="Of p-values.")
+@click.option(
+    "--window",
+    type=click.IntRange(0),
+    default=500_000,
+    show_default=True,
+    help="A longer gap, in base pairs, ends a locus.",
+)
+@click.option("--trait", metavar="NAME", help="Only this trait.")
+@click.option("-b", type=float, help="Only this b.")
+@_test
+@options.storage_options
+@options.overwrite
+def leads(**arguments: Any) -> None:
+    """List the strongest variant of each locus.
+
+    RESULTS are stores or tables; several, such as one per chromosome, are read as one.
+    """
+    from gdcdist._cli.run_results import run_leads
+
+    run_leads(arguments)
+
+
+@click.command(no_args_is_help=True)
+@_results
+@click.option("--out", required=True, metavar="PATH", help="Ends in .tsv, .tsv.gz or .parquet.")
+@click.option("--gwas-ssf", is_flag=True, help="Write the GWAS Catalog's format and metadata file.")
+@click.option("--genome-assembly", metavar="NAME", help="For --gwas-ssf, such as GRCh38.")
+@click.option(
+    "--genotyping-technology",
+    multiple=True,
+    metavar="TEXT",
+    help="For --gwas-ssf, such as 'Genome-wide genotyping array'; repeatable.",
+)
+@click.option(
+    "--sample-ancestry-category",
+    multiple=True,
+    metavar="TEXT",
+    help="For --gwas-ssf, such as European; repeatable.",
+)
+@click.option("--metadata", metavar="FILE", help="For --gwas-ssf: any of its fields, as YAML.")
+@_trait
+@click.option("-b", type=float, help="Export only this b.")
+@options.storage_options
+@options.overwrite
+@options.no_progress
+def export(**arguments: Any) -> None:
+    """Write results as a table, or for the GWAS Catalog.
+
+    RESULTS are stores or tables; several, such as one per chromosome, are read as one.
+    """
+    from gdcdist._cli.run_results import run_export
+
+    run_export(arguments)

@@ -1,0 +1,55 @@
+"""The tests that a result holds, as the registry of outputs declares them."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gdcdist._results.outputs import OUTPUTS, STRENGTH, Output
+from gdcdist._text import as_text
+
+GDC = "gdc"
+
+
+class ScanTest(NamedTuple):
+    """One p-value for each row and trait."""
+
+    # What test= takes: "gdc", "combined", a model's label.
+    name: str
+    # NaN if the test has none.
+    b: float
+    # What its outputs' names start with, such as "model_".
+    family: str
+    # Where it lies along the dimensions of those outputs.
+    place: dict[str, int]
+    ranks_first: bool
+
+    @property
+    def label(self) -> str:
+        if math.isnan(self.b):
+            return self.name
+        return f"b = {self.b:g}" if self.name == GDC else f"{self.name}, b = {self.b:g}"
+
+
+def strength_outputs() -> list[Output]:
+    """Return the outputs that each stand for a family of tests, in the order of reports."""
+    found = [output for name, output in OUTPUTS.items() if name.endswith(STRENGTH)]
+    return sorted(found, key=lambda output: not output.ranks_first)
+
+
+def find_tests(results: xr.Dataset, prefix: str, b: tuple[float, ...]) -> Iterator[ScanTest]:
+    for output in strength_outputs():
+        if prefix + output.name not in results.variables:
+            continue
+        family = output.name.removesuffix(STRENGTH)
+        further = [dim for dim in output.dims if dim != "b"]
+        labels = {dim: as_text(np.atleast_1d(results[dim].values)) for dim in further}
+        sizes = [len(b if dim == "b" else labels[dim]) for dim in output.dims]
+        for index in product(*map(range, sizes)):
+            place = dict(zip(output.dims, index, strict=True))
+            name = " ".join(labels[dim][place[dim]] for dim in further) or family[:-1] or GDC
+            own_b = b[place["b"]] if "b" in place else math.nan
+            yield ScanTest(name, own_b, family, place, output.ranks_first)

@@ -1,0 +1,39 @@
+"""Points that are thinned as they arrive, so that memory does not grow with the variants."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gdcdist._typing import Array
+
+Columns = dict[str, Array]
+# Fewer points than this are never thinned before the axes' limits are known.
+MOST_PENDING = 250_000
+
+
+class Points:
+    """``worth_drawing`` returns the indices to keep among the points gathered so far."""
+
+    def __init__(self, worth_drawing: Callable[[Columns], Array]) -> None:
+        self._worth_drawing = worth_drawing
+        self._pieces: list[Columns] = []
+        self._pending = 0
+
+    def add(self, **columns: Array) -> None:
+        self._pieces.append(columns)
+        self._pending += len(next(iter(columns.values())))
+        if self._pending > MOST_PENDING:
+            self._pieces = [self.columns()]
+            self._pieces = [take(self._pieces[0], self._worth_drawing(self._pieces[0]))]
+            self._pending = 0
+
+    def columns(self) -> Columns:
+        return concatenate(self._pieces)
+
+
+def take(columns: Columns, index: Array) -> Columns:
+    return {name: values[index] for name, values in columns.items()}
+
+
+def concatenate(pieces: list[Columns]) -> Columns:
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
