@@ -11,7 +11,9 @@ from click.testing import CliRunner
 
 import gdcdist
 from gdcdist._cli import main
-from tests.cohorts import assert_same, cohort, save, scan, shorten
+from tests.cohorts import assert_same, beside_dosages, cohort, save, scan, shorten
+from tests.test_sets import windowed
+from tests.test_sex_chromosomes import SEX, sexed
 
 SCAN = ("scan", "cohort.vcz", "--pheno", "traits.tsv")
 USUAL = (*SCAN, "--traits", "y", "--covar", "covariates.csv")
@@ -55,9 +57,12 @@ def written(path="r.zarr"):
         ("--method screen --screen-above 0.5", {"method": "screen", "screen_above": 0.5}),
         ("--condition rs1 --inverse-normal", {"condition": "rs1", "inverse_normal": True}),
         ("--mac 50 --min-call-rate 0.93", {"min_allele_count": 50, "min_call_rate": 0.93}),
+        ("--min-hwe-p 0.3 --threads 1", {"min_hwe_p": 0.3}),
+        ("--dosage --min-info 0.65", {"dosage": "call_DS", "min_info": 0.65}),
         ("--workers 2", {}),
     ],
 )
+@beside_dosages
 def test_scan_equals_the_library(ds, flags, options):
     run(*USUAL, *flags.split(), "--out", "r.zarr")
     assert_same(written(), scan(ds, **options))
@@ -142,8 +147,11 @@ def test_sets_and_predictions(ds):
         ((*USUAL, "--storage-option", "secret"), "KEY=VALUE"),
         ((*USUAL, "--scheduler", "nonsense://127.0.0.1:1"), "Cannot reach a Dask scheduler"),
         ((*USUAL, "--out", "r.txt"), "End it in .zarr or .tsv"),
-        ((*USUAL, "--out", "traits.tsv"), "exists"),
         ((*USUAL, "--out", "traits.tsv/r.tsv"), "Could not write"),
+        ((*USUAL, "--out", "traits.tsv", "--overwrite"), "is the input traits.tsv"),
+        ((*USUAL, "--out", "cohort.vcz/r.zarr"), "lies inside the input"),
+        ((*USUAL, "--hwe", "1e-6"), "Here, use --min-hwe-p"),
+        ((*USUAL, "--sex", "site", "--autosomes", 0), "--autosomes"),
         (("scan", "x.vcf.gz", *USUAL[2:]), "gdcdist convert x.vcf.gz cohort.vcz"),
         (("scan", "absent.vcz", *USUAL[2:]), "absent.vcz does not exist"),
     ],
@@ -153,6 +161,66 @@ def test_a_mistake_gets_one_message_and_leaves_no_output(ds, arguments, message)
     out = () if "--out" in arguments else ("--out", "r.tsv")
     assert message in run(*arguments, *out, fails=True).stderr
     assert sorted(Path().iterdir()) == before
+
+
+@beside_dosages
+def test_repeated_flags_add_up_and_the_summary_is_saved(ds):
+    for name, text in {
+        "a.txt": "s1\n",
+        "b.txt": "s2\ns3\n",
+        "c.txt": "rs4\n",
+        "d.txt": "1:600\n",
+    }.items():
+        Path(name).write_text(text)
+    pd.DataFrame({"IID": ds.sample_id, "age, years": np.arange(70.0) % 7}).iloc[:-2].to_csv(
+        "age.csv", index=False
+    )
+    flags = "--remove a.txt --remove b.txt --exclude c.txt --exclude d.txt --covar age.csv --mac 2"
+    result = run(*USUAL, *flags.split(), "--storage-option", "secret=hunter2", "--out", "r.zarr")
+    part = ds.assign(age=("samples", np.r_[np.arange(68.0) % 7, np.nan, np.nan]))
+    assert_same(
+        written(), scan(part.drop_isel(samples=[1, 2, 3], variants=[4, 5]), covariates=["z", "age"])
+    )
+    saved = Path("r.zarr.summary.txt").read_text()
+    assert saved.startswith(
+        f"gdcdist {gdcdist.__version__}\ngdcdist scan cohort.vcz --pheno traits.tsv"
+    )
+    assert result.stdout.partition("Results:")[0] in saved
+    for expected in (
+        "secret=...",
+        "age, years",
+        "3 by --keep or --remove",
+        "2 without a covariate",
+        "Warning: Hard calls",
+    ):
+        assert expected in saved
+    assert "hunter2" not in saved
+
+
+def test_x_takes_sex_from_a_table_that_has_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ds = sexed(sex=SEX)
+    save(ds.drop_vars(["y", "z", "sex"]), "cohort.vcz")
+    for name, flags in (("SEX", ()), ("f31", ("--sex", "f31"))):
+        pd.DataFrame({"#IID": ds.sample_id, name: SEX, "y": ds.y}).to_csv(
+            "traits.tsv", sep="\t", index=False
+        )
+        assert "Warning" not in run(*SCAN, *flags, "--out", "r.zarr", "--overwrite").stderr
+        assert_same(written(), scan(ds.drop_vars("z")))
+
+
+def test_windows_follow_a_region_and_bed_files_add_up(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ds = windowed(cohort(2), (0, 3), (3, 7), (6, 12))
+    save(ds.drop_vars(["y", "z"]), "cohort.vcz")
+    pd.DataFrame({"IID": ds.sample_id, "y": ds.y}).to_csv("traits.tsv", sep="\t", index=False)
+    expected = shorten(gdcdist.gwas_gdc_sets(windowed(ds, (3, 7), (6, 10)), traits="y"))
+    run(*SCAN, "--windows", "--region", "1:400-1000", "--out", "r.zarr")
+    assert_same(written(), expected)
+    Path("a.bed").write_text("1 399 700 A\n")
+    Path("b.bed").write_text("1 699 1000 B\n")
+    run(*SCAN, "--sets", "a.bed", "--sets", "b.bed", "--out", "r.zarr", "--overwrite")
+    assert_same(written(), expected)
 
 
 def test_the_demo_finds_what_it_planted(tmp_path):

@@ -90,7 +90,7 @@ def test_an_unused_table_draws_a_warning():
 def test_a_column_of_two_tables():
     joined = join("p.tsv more.csv")
     assert_array_equal(joined.ds.age, [40, 50, 60, 70])
-    assert (joined.traits, joined.not_in_table) == (["y", "Volume, left", "age", "w"], 0)
+    assert joined.traits == ["y", "Volume, left", "age", "w"]
     for pheno, covar in [("p.tsv ages.csv", ""), ("pcs.tsv", "p.tsv ages.csv")]:
         with pytest.raises(InputError, match="both have a column 'age', with different values"):
             join(pheno, covar)

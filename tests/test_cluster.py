@@ -274,7 +274,7 @@ def test_a_store_five_times_the_memory_scans_without_spilling(where, s3, client,
 
 
 def test_a_local_cluster_listens_on_loopback_only():
-    from gdcdist._cli.run_scan import _cluster
+    from gdcdist._cli import compute
 
     def listening():
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
@@ -282,5 +282,5 @@ def test_a_local_cluster_listens_on_loopback_only():
         return {c.laddr for c in sockets if c.status == psutil.CONN_LISTEN}
 
     before = listening()
-    with _cluster({"scheduler": None, "workers": 1, "stores": ["x"], "storage_options": {}}):
+    with compute.cluster(None, 1, None, is_remote=False):
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}

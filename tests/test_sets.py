@@ -123,7 +123,7 @@ def test_mistakes_surface_at_the_call(tmp_path):
         scan_sets(windowed(ds, (0, 5)).assign(w=-ds.variant_position), weights="w")
     with pytest.raises(InputError, match="spans contigs"):
         scan_sets(windowed(with_predictions(ds), (0, 5)), loco="loco")
-    (tmp_path / "genes.bed").write_text("1\t10\t20\tA\n1\t1e3\t2e3\tB\n")
+    (tmp_path / "genes.bed").write_text("1\t10\t20\tA\n1\t1.5\t2e3\tB\n")
     with pytest.raises(InputError, match="Line 2 of"):
         scan_sets(ds, genes=tmp_path / "genes.bed")
 

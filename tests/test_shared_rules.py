@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import gdcdist
 from gdcdist import GdcWarning
@@ -10,7 +11,7 @@ from gdcdist._genotypes.view import view_of
 from gdcdist._scratch import scratch
 from gdcdist._tables.contigs import Contigs
 from gdcdist._text import as_text, text_column
-from tests.cohorts import cohort, save
+from tests.cohorts import cohort, save, scan
 
 
 @pytest.mark.parametrize(
@@ -87,3 +88,28 @@ def test_contigs_of_one_dataset_are_one_only_with_and_without_chr():
     contigs = Contigs(["1", "01", "2a", "2A", "chr1"])
     assert contigs.first_alike.tolist() == [0, 1, 2, 3, 0]
     assert [contigs.find(name) for name in ("01", "chr2A", "001")] == [1, 3, 0]
+
+
+def test_an_id_that_matches_as_it_stands_wins_over_any_guess(tmp_path):
+    def left(ids, remove):
+        ds = xr.Dataset({"sample_id": ("samples", ids)})
+        return gdcdist.select(ds, remove=remove).sample_id.values.tolist()
+
+    with pytest.warns(GdcWarning, match="not in sample_id: '1', '2'"):
+        assert left(["1_1", "1_2", "2_2", "3"], ["1", "2", "3"]) == ["1_1", "1_2", "2_2"]
+    with pytest.warns(GdcWarning, match="not in sample_id: '1_1'"):
+        assert left(["1", "2"], ["1_1"]) == ["1", "2"]
+    (tmp_path / "list").write_text("f a\ng b\nf c\n")
+    assert left(["f_a", "b", "f_c", "g_a"], tmp_path / "list") == ["g_a"]
+
+
+def test_zero_in_a_psam_is_missing_in_a_trait_of_any_name(tmp_path):
+    ds = cohort().drop_vars("z")
+    table = pd.DataFrame({"#IID": ds.sample_id, "asthma": np.arange(70) % 3})
+    table.to_csv(tmp_path / "x.psam", sep="\t", index=False)
+    ds = gdcdist.add_phenotypes(ds, tmp_path / "x.psam")
+    assert scan(ds, covariates="asthma").n[0] == 70
+    with pytest.warns(GdcWarning, match="0 is read as missing|only two values"):
+        assert scan(ds, traits="asthma").n[0] == 46
+    with pytest.warns(GdcWarning, match="holds only 0, 1 and 2.*case/control"):
+        assert scan(ds.assign(y=("samples", table.asthma))).n[0] == 70

@@ -2,27 +2,27 @@
 
 import atexit
 import gc
-import logging
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
 
+from gdcdist._cli.convert import convert
 from gdcdist._cli.demo import demo
-from gdcdist._cli.files import convert
+from gdcdist._cli.report import reporting
 from gdcdist._cli.results import export, leads, plot, plot_genotype
 from gdcdist._cli.scan import scan
-from gdcdist._errors import GdcWarning, InputError
+from gdcdist._errors import InputError
 from gdcdist._version import __version__
 
 
 class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["command"] = list(args)
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _reporting():
+            with reporting(ctx):
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise
@@ -47,24 +47,3 @@ def run() -> None:
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     main(prog_name="gdcdist")
-
-
-@contextmanager
-def _reporting() -> Iterator[None]:
-    """Show the library's counts and warnings as plain lines on standard error."""
-    logger, handler = logging.getLogger("gdcdist"), logging.StreamHandler(sys.stderr)
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", GdcWarning)
-            warnings.showwarning = _show_warning
-            yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)

@@ -63,3 +63,8 @@ no_progress = click.option("--no-progress", is_flag=True, help="Show no progress
 def options_for(url: str, given: dict[str, Any]) -> dict[str, Any] | None:
     """Storage options are for the remote ones among a command's paths."""
     return given if "://" in url and not url.startswith("file://") else None
+
+
+def files(flag: str, description: str, **settings: Any) -> Callable[[Any], Any]:
+    """An option that takes a file, and more by being repeated."""
+    return click.option(flag, multiple=True, help=description, **{"metavar": "FILE", **settings})

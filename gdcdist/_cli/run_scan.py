@@ -1,32 +1,36 @@
 """Turn the arguments of ``gdcdist scan`` into calls of the library."""
 
 import shlex
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import click
 import xarray as xr
-from dask.system import CPU_COUNT
 
 import gdcdist
+from gdcdist._cli import compute, report
+from gdcdist._cli.guards import refuse_to_replace_inputs
 from gdcdist._cli.options import options_for
-from gdcdist._engine.execution import THREADS_PER_CORE_IF_REMOTE
-from gdcdist._errors import InputError, suggest
+from gdcdist._cli.tables import add_tables
+from gdcdist._errors import InputError, preview
 from gdcdist._genotypes.formats import detect_format
 from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import SITES
 from gdcdist._results.summary import ScanSummary
 from gdcdist._results.write import Destination
-from gdcdist._storage.location import Location, redact
-from gdcdist._tables.join import Table, join_table, read_table
+from gdcdist._storage.location import Location
 
 Arguments = Mapping[str, Any]
 _FOR_VARIANTS = (
     *("missing", "method", "digits", "screen_above", "screen_below", "combine", "models"),
-    *("min_allele_count", "min_allele_frequency", "min_call_rate"),
+    *("min_allele_count", "min_allele_frequency", "min_call_rate", "min_hwe_p", "min_info"),
 )
 _FOR_SETS = ("weights", "max_variants")
+_FOR_BOTH = ("condition", "inverse_normal", "pass_only")
+_LISTS = ("variants", "exclude", "keep", "remove")
+_INPUTS = ("stores", "pheno", "covar", "loco", "sets", *_LISTS)
+_PREDICTIONS = "regenie_loco_prediction"
 
 
 def run_scan(arguments: Arguments) -> None:
@@ -38,17 +42,45 @@ def run_scan(arguments: Arguments) -> None:
                 f"store: gdcdist convert {shlex.quote(store)} cohort.vcz"
             )
     out = arguments["out"]
+    beside = _location(arguments, f"{out.rstrip('/')}.summary.txt")
+    inputs = [_location(arguments, path) for name in _INPUTS for path in arguments[name]]
+    for output in (_location(arguments, out), beside):
+        refuse_to_replace_inputs(output, inputs)
     destination = Destination(out, _options(arguments, out), overwrite=arguments["overwrite"])
-    ds, traits, covariates = _add_tables(_open(arguments), arguments)
-    if loco := arguments["loco"]:
-        ds = gdcdist.add_loco_predictions(ds, loco, storage_options=_options(arguments, loco))
-        settings["loco"] = "regenie_loco_prediction"
+    with compute.limited_to(arguments["threads"]):
+        summary = _scan(arguments, settings, destination)
+    text = summary.text()
+    click.echo(text)
+    click.echo(f"Results: {destination.location.name}")
+    report.save(beside, text)
+    click.echo(f"Summary: {beside.name}")
+
+
+def _scan(arguments: Arguments, settings: dict[str, Any], destination: Destination) -> ScanSummary:
+    whole = gdcdist.load_dataset(
+        arguments["stores"],
+        storage_options=_options(arguments, arguments["stores"][0]),
+        absent_chunks=arguments["absent_chunks"],
+        autosomes=arguments["autosomes"],
+    )
+    lists: dict[str, Any] = {
+        name: [_location(arguments, path) for path in arguments[name]] or None for name in _LISTS
+    }
+    ds, traits, covariates, sex = add_tables(
+        gdcdist.select(whole, regions=arguments["regions"] or None, **lists), arguments
+    )
+    if arguments["loco"]:
+        ds, settings["loco"] = _with_predictions(ds, arguments), _PREDICTIONS
     if arguments["dosage"] is not None:
         settings["dosage"] = arguments["dosage"] or default_dosage(ds)
         if settings["dosage"] is None:
             raise InputError(f"--dosage: the store has none of {', '.join(DOSAGE_VARIABLES)}.")
-    summary = ScanSummary()
-    with _cluster(arguments):
+    # A column that was not asked for is found by its name, and cannot stop the scan.
+    settings["sex"] = sex if arguments["sex"] else None
+    summary = ScanSummary({"by --keep or --remove": whole.sizes["samples"] - ds.sizes["samples"]})
+    is_remote = _options(arguments, arguments["stores"][0]) is not None
+    where = (arguments[name] for name in ("scheduler", "workers", "threads"))
+    with compute.cluster(*where, is_remote=is_remote):
         scan = gdcdist.gwas_gdc_sets if _tests_sets(arguments) else gdcdist.gwas_gdc
         # Not merged, since a trait may well be called b.
         results = scan(ds, traits=traits, covariates=covariates, merge=False, **settings)
@@ -57,8 +89,21 @@ def run_scan(arguments: Arguments) -> None:
             naming = {"contig_id"}
         results = results.assign({name: ds.variables[name] for name in naming if name in ds})
         destination.write(results, progress=not arguments["no_progress"], observe=summary.add)
-    click.echo(summary.text())
-    click.echo(f"Results: {destination.location.name}")
+    return summary
+
+
+def _with_predictions(ds: xr.Dataset, arguments: Arguments) -> xr.Dataset:
+    parts = [
+        gdcdist.add_loco_predictions(ds, path, storage_options=_options(arguments, path))[
+            _PREDICTIONS
+        ]
+        for path in dict.fromkeys(arguments["loco"])
+    ]
+    joined = xr.concat(parts, "outcomes") if len(parts) > 1 else parts[0]
+    names = joined["outcomes"].to_index()
+    if not names.is_unique:
+        raise InputError(f"Several --loco files predict {preview(names[names.duplicated()])}.")
+    return ds.drop_dims("outcomes", errors="ignore").assign({_PREDICTIONS: joined})
 
 
 def _tests_sets(arguments: Arguments) -> bool:
@@ -69,6 +114,10 @@ def _options(arguments: Arguments, url: str) -> dict[str, Any] | None:
     return options_for(url, arguments["storage_options"])
 
 
+def _location(arguments: Arguments, url: str) -> Location:
+    return Location(url, _options(arguments, url))
+
+
 def _settings(arguments: Arguments) -> dict[str, Any]:
     """Return the options to pass on, and refuse those that would be ignored."""
     for one, other in [("scheduler", "workers"), ("sets", "windows")]:
@@ -76,7 +125,7 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
             raise click.UsageError(f"Give --{one} or --{other}, not both.")
     given = {
         name: arguments[name]
-        for name in (*_FOR_VARIANTS, *_FOR_SETS, "condition", "inverse_normal")
+        for name in (*_FOR_VARIANTS, *_FOR_SETS, *_FOR_BOTH)
         if arguments[name] is not None and arguments[name] is not False and arguments[name] != []
     }
     unused, where = (_FOR_VARIANTS, "with") if _tests_sets(arguments) else (_FOR_SETS, "without")
@@ -84,8 +133,9 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
         raise click.UsageError(f"--{name.replace('_', '-')} has no meaning {where} --sets.")
     if "models" in given:
         given["models"] = [_number_or_name(model) for model in given["models"]]
-    if bed := arguments["sets"]:
-        given |= {"genes": bed, "storage_options": _options(arguments, bed)}
+    if beds := arguments["sets"]:
+        options = next(filter(None, (_options(arguments, bed) for bed in beds)), None)
+        given |= {"genes": beds, "storage_options": options}
     return given | {"b": arguments["b"][0] if len(arguments["b"]) == 1 else arguments["b"]}
 
 
@@ -93,86 +143,3 @@ def _number_or_name(model: str) -> float | str:
     with suppress(ValueError):
         return float(model.removeprefix("h="))
     return model
-
-
-def _open(arguments: Arguments) -> xr.Dataset:
-    stores = arguments["stores"]
-    ds = gdcdist.load_dataset(
-        stores,
-        storage_options=_options(arguments, stores[0]),
-        absent_chunks=arguments["absent_chunks"],
-    )
-    lists: dict[str, Any] = {}
-    for name in ("variants", "keep", "remove"):
-        if path := arguments[name]:
-            lists[name] = [Location(path, _options(arguments, path))]
-    return gdcdist.select(ds, regions=arguments["regions"] or None, **lists)
-
-
-def _add_tables(ds: xr.Dataset, arguments: Arguments) -> tuple[xr.Dataset, list[str], list[str]]:
-    """Join the columns that are used; return the dataset, its traits and its covariates."""
-    reading = {name: arguments[name] for name in ("id_column", "encoding", "decimal", "sheet")}
-    paths = dict.fromkeys(path for path in (arguments["pheno"], arguments["covar"]) if path)
-    tables = [read_table(p, storage_options=_options(arguments, p), **reading) for p in paths]
-    traits, covariates = arguments["traits"], arguments["covariates"]
-    if arguments["covar"] and not covariates:
-        covariates = [name for name in tables[-1].names if name not in traits]
-    traits = traits or [name for name in tables[0].names if name not in covariates]
-    for name in arguments["categorical"]:
-        if name not in covariates:
-            raise InputError(f"--categorical {name} is no covariate. {suggest(name, covariates)}")
-    sources = {name: _table_with(name, tables[::-1]) for name in covariates}
-    sources |= {name: _table_with(name, tables) for name in traits}
-    # The tables' columns take the place of any that the store has from an earlier analysis.
-    stale = [name for name in sources if name in ds and ds[name].dims == ("samples",)]
-    ds = ds.drop_vars([name for name in stale if name != "sample_id"])
-    for table in tables:
-        if columns := [name for name, source in sources.items() if source is table]:
-            categorical = [name for name in arguments["categorical"] if name in columns]
-            ds = join_table(
-                ds,
-                table,
-                columns=columns,
-                categorical=categorical,
-                minus_nine=arguments["minus_nine"],
-            )
-    return ds, traits, covariates
-
-
-def _table_with(name: str, tables: list[Table]) -> Table:
-    for table in tables:
-        if name in table.header:
-            return table
-    known = [column for table in tables for column in table.names]
-    files = " or ".join(table.source for table in tables)
-    raise InputError(f"There is no column {name!r} in {files}. {suggest(name, known)}")
-
-
-@contextmanager
-def _cluster(arguments: Arguments) -> Iterator[None]:
-    if not (arguments["scheduler"] or arguments["workers"]):
-        yield
-        return
-    from distributed import Client, KilledWorker
-
-    from gdcdist._engine.cluster import local_cluster
-
-    if arguments["workers"]:
-        is_remote = _options(arguments, arguments["stores"][0]) is not None
-        cores = max(CPU_COUNT // arguments["workers"], 1)
-        threads = cores * (THREADS_PER_CORE_IF_REMOTE if is_remote else 1)
-        client: Any = local_cluster(arguments["workers"], threads)
-    else:
-        try:
-            client = Client(arguments["scheduler"])
-        except (OSError, ValueError) as error:
-            address = redact(arguments["scheduler"])
-            raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        try:
-            yield
-        except KilledWorker:
-            raise click.ClickException(
-                "Workers kept dying on one block, probably for lack of memory. Give them more, "
-                "or scan fewer traits at once. A scan to .zarr resumes where it stopped."
-            ) from None

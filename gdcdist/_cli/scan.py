@@ -1,19 +1,26 @@
 """The arguments of ``gdcdist scan``."""
 
+from functools import partial
 from typing import Any
 
 import click
 
 from gdcdist import _choices
 from gdcdist._cli import options
+from gdcdist._cli.other_tools import AnsweringCommand
+
+# Split only once the tables are read, since a name can hold a comma.
+_columns = partial(click.option, multiple=True, metavar="NAMES")
 
 
-@click.command(no_args_is_help=True)
+@click.command(cls=AnsweringCommand, no_args_is_help=True)
 @click.argument("stores", metavar="STORE...", nargs=-1, required=True)
-@click.option("--pheno", required=True, metavar="FILE", help="Table of traits, with sample IDs.")
-@click.option("--covar", metavar="FILE", help="Table of covariates, if they are not in --pheno.")
-@options.names("--traits", help="Columns to test.  [default: all of --pheno but the covariates]")
-@options.names("--covariates", help="Columns to adjust for.  [default: all of --covar]")
+@options.files("--pheno", "Table of traits, with sample IDs.", required=True)
+@options.files("--covar", "Table of covariates, if they are not in --pheno.")
+@_columns("--traits", help="Columns to test.  [default: all of --pheno but sex and the covariates]")
+@_columns("--covariates", help="Columns to adjust for.  [default: all of --covar]")
+@click.option("--sex", metavar="NAME", help="The column of sex, for X and Y.  [default: found]")
+@click.option("--autosomes", type=click.IntRange(1), help="Of the species, if X has a number.")
 @click.option(
     "--out",
     required=True,
@@ -50,25 +57,29 @@ from gdcdist._cli import options
 @click.option("--screen-above", type=float, help="M of --method screen.  [default: 1e-3]")
 @click.option("--screen-below", type=float, help="m of --method screen.  [default: 1e-32]")
 @click.option("--inverse-normal", is_flag=True, help="Replace traits by normal scores of ranks.")
-@options.names("--condition", help="Variants to adjust for, by ID or as CONTIG:POSITION.")
-@click.option("--loco", metavar="FILE", help="The _pred.list file from step 1 of regenie.")
-@click.option("--sets", metavar="BED", help="Test the variants of each interval jointly.")
+@options.names("--condition", help="Variants to adjust for, by ID or CONTIG:POSITION[:REF:ALT].")
+@options.files("--loco", "The _pred.list file from step 1 of regenie.")
+@options.files("--sets", "Test the variants of each interval jointly.", metavar="BED")
 @click.option("--windows", is_flag=True, help="Test the store's sgkit windows as sets.")
 @click.option("--weights", metavar="NAME", help="For sets: beta, or a variable of the store.")
 @click.option("--max-variants", type=int, help="Larger sets are not tested.  [default: 500]")
 @click.option(
     "--region", "regions", multiple=True, metavar="REGION", help="12 or 12:1000-2000; repeatable."
 )
-@click.option("--variants", metavar="FILE", help="Scan only these variant IDs, one a line.")
-@click.option("--keep", metavar="FILE", help="Use only these samples: IID, or FID and IID.")
-@click.option("--remove", metavar="FILE", help="Leave out these samples.")
+@options.files("--variants", "Scan only these variants.")
+@options.files("--exclude", "Leave out these variants.")
+@options.files("--keep", "Use only these samples: IID, or FID and IID.")
+@options.files("--remove", "Leave out these samples.")
 @click.option("--min-allele-count", "--mac", "min_allele_count", type=float, help="Minor allele.")
 @click.option(
     "--min-allele-frequency", "--maf", "min_allele_frequency", type=float, help="Likewise."
 )
 @click.option("--min-call-rate", type=float, help="Share of a trait's samples with a call.")
-@options.names("--categorical", help="Covariates whose numbers are codes.")
-@click.option("--id-column", metavar="NAME", help="The tables' column of sample IDs.")
+@click.option("--min-hwe-p", type=float, help="Of the exact test of Hardy-Weinberg equilibrium.")
+@click.option("--min-info", type=float, help="Imputation quality, with --dosage.")
+@click.option("--pass-only", is_flag=True, help="Leave variants untested that failed a FILTER.")
+@_columns("--categorical", help="Covariates whose numbers are codes.")
+@click.option("--id-column", multiple=True, metavar="NAME", help="A table's column of sample IDs.")
 @click.option(
     "--minus-nine",
     type=click.Choice(_choices.MINUS_NINE),
@@ -92,13 +103,17 @@ from gdcdist._cli import options
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--workers", type=click.IntRange(1), help="Run on a local cluster of this size.")
+@click.option(
+    "--threads", type=click.IntRange(1), help="In all, on this machine.  [default: cores]"
+)
 @options.storage_options
 @options.overwrite
 @options.no_progress
 def scan(**arguments: Any) -> None:
     """Test variants for association with quantitative traits.
 
-    Each STORE is a path or URL of a Zarr store; several, with the same samples, scan as one.
+    Each STORE is a path or URL of a Zarr store; several scan as one. Flags that take a FILE or
+    NAMES can be repeated. NAMES can be ranges and patterns, such as PC1-PC10 or 'PC*'.
 
     \b
     Example:

@@ -28,8 +28,6 @@ class JoinedTables(NamedTuple):
     covariates: list[str]
     # The variable that holds the samples' sex, in the codes of its table.
     sex: str | None
-    # How many of the dataset's samples no table of traits has.
-    not_in_table: int
 
 
 def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
@@ -77,11 +75,7 @@ def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
         [n for n in values if n != "sample_id" and n in ds and ds[n].dims == ("samples",)]
     )
     ds = assign_columns(ds, values, _files(tables))
-    absent = np.ones(ds.sizes["samples"], bool)
-    # Traits can all come from a table of covariates, which then says who has them.
-    for table in [table for table in pheno if table in rows] or list(rows):
-        absent &= rows[table] < 0
-    return JoinedTables(ds, traits, covariates, sex, int(absent.sum()))
+    return JoinedTables(ds, traits, covariates, sex)
 
 
 def _read_tables(ds: xr.Dataset, arguments: Arguments) -> dict[str, Table]:

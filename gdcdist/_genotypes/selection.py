@@ -14,6 +14,7 @@ import xarray as xr
 from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._genotypes.source import as_slice
 from gdcdist._genotypes.view import load_values, view_of
+from gdcdist._genotypes.windows import follow_selection
 from gdcdist._storage.location import Location, PathLike, StorageOptions, redact
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.contigs import Contigs
@@ -281,8 +282,6 @@ def _take(ds: xr.Dataset, dim: str, chosen: Array) -> xr.Dataset:
         if view is not None and dim in variable.dims[:2]:
             view = view.take_rows(index) if dim == variable.dims[0] else view.take_columns(index)
             selected[name] = xr.Variable(variable.dims, view.to_dask(), variable.attrs)
-    # Windows count variants by their place, which changes.
-    others = ds.drop_vars(selected).drop_dims(
-        "windows" if dim == "variants" else [], errors="ignore"
-    )
+    others = ds.drop_vars(selected)
+    others = follow_selection(others, index) if dim == "variants" else others
     return others.isel({dim: as_slice(index)}, missing_dims="ignore").assign(selected)

@@ -85,8 +85,8 @@ def gwas_gdc(
         Classical tests to add: ``"recessive"``, ``"dominant"``, ``"additive"``, ``"genotypic"``,
         or numbers, which are heterozygous effects h.
     condition
-        Variants, by ID or as ``contig:position``, whose features become covariates. Their
-        genotypes are read at the call.
+        Variants, by ID or as ``contig:position[:ref:alt]``, whose features become covariates.
+        Their genotypes are read at the call.
     loco
         Name of leave-one-chromosome-out predictions on ``(contigs, samples, outcomes)``, in
         standard deviations of the residualised trait, such as ``"regenie_loco_prediction"``.

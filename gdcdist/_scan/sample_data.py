@@ -12,6 +12,7 @@ from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._genotypes.selection import read_variable
 from gdcdist._genotypes.view import load_values
 from gdcdist._models.design import Design, usable_samples
+from gdcdist._tables.pedigree import PLINK_STATUS, is_status, warn_of_unknown_status
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Floats
 
@@ -44,6 +45,9 @@ def _read_columns(ds: xr.Dataset, names: Variables, role: str) -> tuple[list[str
             )
         values = load_values(variable.data).reshape(len(variable), -1)
         own_labels = _labels(variable)
+        if role == "trait" and PLINK_STATUS in variable.attrs and is_status(values):
+            warn_of_unknown_status(f"The trait {name!r}")
+            values = np.where(values == 0, np.nan, values)
         if values.dtype.kind in "biuf" or _holds_numbers(values):
             labels += own_labels
             blocks.append(np.where(pd.isna(values), np.nan, values).astype(float).T)

@@ -88,10 +88,13 @@ def gwas_gdc_sets(
     setup = set_up(ds, settings)
     sets: Sequence[Array | range]
     described: dict[str, Array] = {}
-    if genes is None:
+    if not as_tuple(genes):
         sets = _windows(ds)
     else:
-        files = [gene_sets(ds, Location(path, storage_options)) for path in as_tuple(genes)]
+        files = [
+            gene_sets(ds, Location(path, storage_options if "://" in str(path) else None))
+            for path in as_tuple(genes)
+        ]
         sets = [own for found, _ in files for own in found]
         described = {name: np.concatenate([own[name] for _, own in files]) for name in files[0][1]}
         ds = ds.drop_dims("windows", errors="ignore")

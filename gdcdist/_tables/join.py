@@ -26,7 +26,7 @@ from gdcdist._choices import MINUS_NINE
 from gdcdist._errors import InputError, warn
 from gdcdist._storage.location import PathLike, StorageOptions
 from gdcdist._tables.header import ID_OPTION
-from gdcdist._tables.pedigree import is_called_a_trait
+from gdcdist._tables.pedigree import PLINK_STATUS, is_called_a_trait, is_status
 from gdcdist._tables.sample_ids import (
     first_repeat,
     match_samples,
@@ -139,11 +139,16 @@ def join_table(
     declared = table.resolve(_as_list(categorical))
     names = dict(zip(wanted, table.resolve(wanted), strict=True))
     # The use of a column is not known yet, so only its name can show that it is a trait.
+    # Others that could be case/control are marked, for the scan to see to.
     traits = [name for name in names.values() if is_called_a_trait(name) and name not in declared]
     values = read_columns(
         table, partial(match_rows, ds, table), names.values(), declared, traits, minus_nine
     )
-    return assign_columns(ds, {new: values[name] for new, name in names.items()}, table.source)
+    ds = assign_columns(ds, {new: values[name] for new, name in names.items()}, table.source)
+    for new, name in names.items() if table.suffix in (".fam", ".psam") else ():
+        if values[name].dtype != object and is_status(values[name]):
+            ds[new].attrs[PLINK_STATUS] = 1
+    return ds
 
 
 def read_columns(

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,8 +13,10 @@ from gdcdist._tables.cells import Cells
 from gdcdist._tables.content import Text
 from gdcdist._tables.delimited import read_headerless
 from gdcdist._tables.header import fold
-from gdcdist._typing import Column
+from gdcdist._typing import Column, Floats
 
+# The attribute of a variable whose 0 is missing if it is used as a trait.
+PLINK_STATUS = "gdc_plink_status"
 _FAM_NAMES = ["FID", "IID", "PAT", "MAT", "sex"]
 _SAMPLE_TYPES = {"0", "B", "C", "D", "P"}
 _NOT_A_STATUS = {"-9", "NA", "nan", ""}
@@ -50,15 +53,23 @@ def is_called_a_trait(name: str) -> bool:
     return re.fullmatch(r"pheno(type)?\d*", fold(name)) is not None
 
 
+def is_status(values: Floats) -> bool:
+    return np.array_equal(np.unique(values[~np.isnan(values)]), [0, 1, 2])
+
+
+def warn_of_unknown_status(label: str) -> None:
+    warn(
+        f"{label} holds only 0, 1 and 2, so 0 is read as missing, as PLINK reads it. If 0 is a "
+        "value, move the column to a plain table."
+    )
+
+
 def blank_unknown_status(column: Column, label: str) -> Column:
     """Blank the zeros of a trait that PLINK reads as 1 = control, 2 = case, 0 = unknown."""
     codes = pc.unique(column)
     if len(codes) > 8 or set(codes.to_pylist()) - _NOT_A_STATUS != {"0", "1", "2"}:
         return column
-    warn(
-        f"{label} holds only 0, 1 and 2, so 0 is read as missing, as PLINK reads it. If 0 is a "
-        "value, move the column to a plain table."
-    )
+    warn_of_unknown_status(label)
     return _blank(column, ["0"])
 
 

@@ -78,16 +78,22 @@ def spellings(samples: SampleIds, given: SampleIds) -> Iterator[tuple[Column, Co
     ours, theirs = samples.individuals, given.individuals
     if samples.families is not None and given.families is not None and first_repeat(theirs):
         yield with_family(samples.families, ours), with_family(given.families, theirs)
-    yield ours, theirs
-    # Without families, PLINK writes the individual's ID twice, or 0 for the family.
     if given.families is not None:
-        yield ours, with_family(given.families, theirs)
+        # Line by line, since a merged cohort can have both kinds of ID.
+        joined = with_family(given.families, theirs)
+        yield ours, pc.if_else(pc.is_in(joined, ours), joined, theirs)
         return
-    for family in () if given.are_joined else (theirs, "0"):
-        yield ours, with_family(family, theirs)
-    for family in (samples.families, ours, "0"):
-        if family is not None:
-            yield with_family(family, ours), theirs
+    yield ours, theirs
+    if not given.are_joined and (positions(ours, theirs) >= 0).any():
+        return  # IDs that match as they stand leave no room for guesses.
+    if samples.families is not None:
+        yield with_family(samples.families, ours), theirs
+    # Without families, PLINK writes the individual's ID twice, or 0 for the family.
+    for our_family, their_family in ((ours, theirs), ("0", "0")):
+        if given.are_joined:
+            yield with_family(our_family, ours), theirs
+        else:
+            yield ours, with_family(their_family, theirs)
 
 
 def match_samples(samples: SampleIds, given: SampleIds, source: str) -> Match:
@@ -109,7 +115,11 @@ def count_matches(samples: SampleIds, given: SampleIds) -> int:
 def _best_spelling(samples: SampleIds, given: SampleIds) -> Match:
     def ways() -> Iterator[tuple[Column, Column]]:
         yield from spellings(samples, given)
-        if given.families is None and (bare := _without_family(samples)) is not None:
+        if (
+            given.families is None
+            and (best.rows < 0).all()
+            and (bare := _without_family(samples)) is not None
+        ):
             # A copy, since `match_samples` checks every spelling but the one that was given.
             yield bare, given.individuals[:]
 
