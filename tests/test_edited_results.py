@@ -63,6 +63,8 @@ SAVES = {
     ).to_csv(p, sep=";", decimal=",", encoding="utf-8-sig", lineterminator="\r\n", index=False),
     "unicode.txt": lambda t, p: t.to_csv(p, sep="\t", encoding="utf-16", index=False),
     "titled.csv": lambda t, p: p.write_text(f"Table 1\n\n{t.to_csv(index=False)},,\n"),
+    "floats.csv": lambda t, p: t.astype({"contig": float, "n": float}).to_csv(p),
+    "spaced.csv": lambda t, p: p.write_text(t.to_csv(index=False).replace(",", ", ")),
     "r.txt": as_r_writes,
     "book.xlsx": lambda t, p: t.to_excel(p),
     "pandas.parquet": lambda t, p: t.sample(frac=1, random_state=1).to_parquet(p),
@@ -104,6 +106,13 @@ def test_repeated_variants_keep_their_own_values(tmp_path, rows):
         found = gdcdist.to_dataframe(gdcdist.load_results(path)).dropna(subset="p_value")
     columns = ["position", "b", "p_value", "beta"]
     np.testing.assert_allclose(found.sort_values("p_value")[columns], table[columns])
+
+
+@pytest.mark.parametrize("row", ["0,5;2.438;1,125", "0,5;2 438;1.125", "0.5;2,438;1.125"])
+def test_thousands_are_told_from_fractions(tmp_path, row):
+    (tmp_path / "r.csv").write_text(f"p_value;n_het;beta\n{row}\n")
+    found = gdcdist.to_dataframe(gdcdist.load_results(tmp_path / "r.csv"))
+    assert found[["p_value", "n_het", "beta"]].values.tolist() == [[0.5, 2438, 1.125]]
 
 
 def test_a_few_columns_are_enough(tmp_path):

@@ -205,4 +205,5 @@ def _joined(name: str, parts: list[_Part]) -> xr.Variable:
                 piece = concatenated([piece, blank.expand_dims({**piece.sizes, dim: short})], dim)
         pieces.append(piece)
     joined = concatenated(pieces, layout.rows)
-    return xr.Variable(joined.dims, joined.data, present[0].attrs)
+    attrs = {key: value for key, value in present[0].attrs.items() if key != PROVENANCE}
+    return xr.Variable(joined.dims, joined.data, attrs)

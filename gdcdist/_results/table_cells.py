@@ -112,7 +112,11 @@ def _read_resaved(data: bytes, is_wanted: IsWanted, name: str) -> pa.Table:
         sum(len(line.encode()) + 1 for line in lines[: header.lines_above - 1])
     )
     header = header._replace(lines_above=1)
-    return _parse(pa.input_stream(body), header, is_wanted, lambda _: pa.string(), name)
+    table = _parse(pa.input_stream(body), header, is_wanted, lambda _: pa.string(), name)
+    columns = {own: pc.utf8_trim(table[own], " ") for own in table.column_names}
+    if "contig" in columns:  # Numbers, to a program that made floats of them.
+        columns["contig"] = pc.replace_substring_regex(columns["contig"], r"^(\d+)[.,]0+$", r"\1")
+    return pa.table(columns)
 
 
 def _find_header(lines: list[str]) -> _Header | None:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from gdcdist._errors import InputError, warn
 from gdcdist._results.formatting import TEXT_COLUMNS
+from gdcdist._results.outputs import GENOTYPE_COUNTS
 from gdcdist._results.table_columns import P_VALUE, is_known, is_whole, twin_of
 
 _MISSING = pa.array(["", ".", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "none"])
@@ -26,7 +27,9 @@ def with_numbers(table: pa.Table, source: str) -> pa.Table:
     columns = dict(zip(table.column_names, table.columns, strict=True))
     digits = {}
     for name in (name for name in texts if name not in TEXT_COLUMNS):
-        digits[name] = _plain_digits(table[name], has_commas, is_whole(name))
+        digits[name] = _plain_digits(
+            table[name], has_commas, is_whole(name) or name in GENOTYPE_COUNTS
+        )
         try:
             columns[name] = digits[name].cast(pa.float64())
         except pa.ArrowInvalid as error:
@@ -44,8 +47,10 @@ def with_numbers(table: pa.Table, source: str) -> pa.Table:
                 columns[name] = columns[name].cast(pa.int64())
             except pa.ArrowInvalid:
                 raise InputError(f"{source}: the column {name} must hold whole numbers.") from None
+        elif name == "b":
+            _check_range(name, columns[name], 4, source)
         elif twin := twin_of(name):
-            _check_range(name, columns[name], source)
+            _check_range(name, columns[name], 1 if P_VALUE in name else np.inf, source)
             if twin not in columns and P_VALUE in name:
                 columns[twin] = _logarithms(columns[name], digits.get(name), name, source)
             elif twin not in columns:
@@ -63,16 +68,16 @@ def _plain_digits(column: pa.ChunkedArray, has_commas: bool, whole: bool) -> pa.
             return column
     column = pc.replace_substring(column, "\N{MINUS SIGN}", "-")
     group = f"[{'.' if has_commas else ','} '\u2019\u00a0\u202f]"
-    # Beside decimal commas, 1.234 is a thousand only where fractions cannot be.
-    fraction = r"(\.\d+)?" if not has_commas else "" if whole else r",\d+"
+    # Beside decimal commas, 1.234 is a thousand only in a column of counts or places.
+    fraction = r"(\.\d+)?" if not has_commas else r"(,\d+)?" if whole else r",\d+"
     is_grouped = pc.match_substring_regex(column, rf"^-?[1-9]\d{{0,2}}({group}\d{{3}})+{fraction}$")
     column = pc.if_else(is_grouped, pc.replace_substring_regex(column, group, ""), column)
     return pc.replace_substring(column, ",", ".") if has_commas else column
 
 
-def _check_range(name: str, column: pa.ChunkedArray, source: str) -> None:
+def _check_range(name: str, column: pa.ChunkedArray, most: float, source: str) -> None:
     low, high = (pc.min_max(column)[end].as_py() or 0 for end in ("min", "max"))
-    if low < -1e-9 or (P_VALUE in name and high > 1 + 1e-9):
+    if low < -1e-9 or high > most + 1e-9:
         odd = low if low < 0 else high
         raise InputError(f"{source}: the column {name} holds {odd:g}, which no test can give.")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -65,7 +66,7 @@ def draw(
     scale.apply(ax, "y", f"{name} test, {_common.NEG_LOG10_P}")
     ax.set_box_aspect(1)
     # Only GDC never falls far below the diagonal.
-    corner = "lower right" if test.name == GDC else "best"
+    corner: Literal["lower right", "best"] = "lower right" if test.name == GDC else "best"
     ax.legend(title="Significant", loc=corner, frameon=False, fontsize="small")
     _common.finish(ax, _common.title_of(layout.traits[0], test))
 
