@@ -15,6 +15,7 @@ from tests.cohorts import assert_same, beside_dosages, cohort, save, scan, short
 from tests.test_sets import windowed
 from tests.test_sex_chromosomes import SEX, sexed
 
+pytestmark = beside_dosages
 SCAN = ("scan", "cohort.vcz", "--pheno", "traits.tsv")
 USUAL = (*SCAN, "--traits", "y", "--covar", "covariates.csv")
 
@@ -62,7 +63,6 @@ def written(path="r.zarr"):
         ("--workers 2", {}),
     ],
 )
-@beside_dosages
 def test_scan_equals_the_library(ds, flags, options):
     run(*USUAL, *flags.split(), "--out", "r.zarr")
     assert_same(written(), scan(ds, **options))
@@ -147,7 +147,7 @@ def test_sets_and_predictions(ds):
         ((*USUAL, "--storage-option", "secret"), "KEY=VALUE"),
         ((*USUAL, "--scheduler", "nonsense://127.0.0.1:1"), "Cannot reach a Dask scheduler"),
         ((*USUAL, "--out", "r.txt"), "End it in .zarr or .tsv"),
-        ((*USUAL, "--out", "traits.tsv/r.tsv"), "Could not write"),
+        ((*USUAL, "--out", "/dev/null/r.tsv"), "Could not write"),
         ((*USUAL, "--out", "traits.tsv", "--overwrite"), "is the input traits.tsv"),
         ((*USUAL, "--out", "cohort.vcz/r.zarr"), "lies inside the input"),
         ((*USUAL, "--hwe", "1e-6"), "Here, use --min-hwe-p"),
@@ -163,7 +163,6 @@ def test_a_mistake_gets_one_message_and_leaves_no_output(ds, arguments, message)
     assert sorted(Path().iterdir()) == before
 
 
-@beside_dosages
 def test_repeated_flags_add_up_and_the_summary_is_saved(ds):
     for name, text in {
         "a.txt": "s1\n",

@@ -52,7 +52,7 @@ def test_a_hit_of_one_model_is_in_the_summary_and_the_leads():
 
 
 def test_each_test_has_a_panel_and_a_series():
-    axes = plots.manhattan(recessive_hit())
+    axes = plots.manhattan(recessive_hit()).figure.axes
     plt.close(axes[0].figure)
     assert [ax.get_title() for ax in axes] == ["y,  b = 3", "y,  recessive", "y,  dominant"]
     assert [sorted(points(ax)[:, 1]) for ax in axes] == [[1, 2, 3], [1, 16], [1, 1, 6]]
@@ -186,8 +186,8 @@ def test_results_travel_under_their_own_provenance(tmp_path, suffix, sets_last, 
     alone = last(ds, traits="trait", b=later_b)
     np.testing.assert_array_equal(stored[f"{prefix}_p_value"], alone[f"{prefix}_p_value"])
     earlier = both.drop_vars([name for name in both.data_vars if name.startswith(prefix)])
-    gdcdist.write_results(earlier, tmp_path / "e.parquet", progress=False)
-    stored = gdcdist.load_results(tmp_path / "e.parquet")
+    gdcdist.write_results(earlier, tmp_path / f"e{suffix}", progress=False)
+    stored = gdcdist.load_results(tmp_path / f"e{suffix}")
     assert json.loads(stored.attrs["gdc_provenance"])["settings"]["b"] == [3, 4]
     assert stored.b.values.tolist() == [3, 4]
     assert set(gdcdist.lead_variants(both, threshold=1).b) == {

@@ -70,7 +70,7 @@ class StoreWriter:
         self.attrs = {
             "gdc_format_version": store.FORMAT_VERSION,
             "gdc_state": store.UNFINISHED,
-            "gdc_provenance": results.attrs.get("gdc_provenance", "{}"),
+            "gdc_provenance": self.blocks.results.attrs.get("gdc_provenance", "{}"),
             "gdc_fingerprint": digest(*sorted(names), str(self.chunk_size)),
             "gdc_started": time.time(),
         }

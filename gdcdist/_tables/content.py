@@ -17,7 +17,7 @@ import pyarrow as pa
 from gdcdist._errors import InputError, StorageError, warn
 from gdcdist._storage.location import Location
 
-BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 8 * 2**20
 _BLOCKS_HELD = 3
 _COMPRESSORS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY&SY|\x17rE8P)": "bz2", rb"\xfd7zXZ\0": "lzma"}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"

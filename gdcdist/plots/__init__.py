@@ -59,7 +59,8 @@ def manhattan(
     Returns
     -------
     matplotlib.axes.Axes or numpy.ndarray
-        The axes of a single panel, or an array of them, as ``pyplot.subplots`` gives.
+        The axes given, or else those of the panels for b: one, or an array of them, as
+        ``pyplot.subplots`` gives. The other tests' panels are in the same figure.
 
     Examples
     --------
@@ -77,13 +78,15 @@ def manhattan(
         raise InputError(f"labels must be the number of variants to name, not {labels!r}.")
     given = None if thresholds is _USUAL_THRESHOLDS else np.ravel(thresholds).tolist()
     plot = Manhattan(results, layout, given)
-    panels = [own for own in layout.tests if own.name == _GDC]
-    if ax is None or np.size(np.array(ax, object)) != len(panels):
-        panels = list(layout.tests)
+    of_b = [own for own in layout.tests if own.name == _GDC]
+    is_one_for_each_b = ax is not None and np.size(np.array(ax, object)) == len(of_b)
+    panels = of_b if is_one_for_each_b else list(layout.tests)
     axes = _common.panels(ax, len(panels), (10, 1.3 + 2.3 * len(panels)))
     for first, block in _streaming.iter_variables(results, layout.rows, plot.variables):
         plot.add(first, block)
     plot.draw(axes, panels, int(labels))
+    if ax is None and of_b:  # What a program gets does not depend on the scan's other tests.
+        axes = [own for own, panel in zip(axes, panels, strict=True) if panel in of_b]
     return axes[0] if len(axes) == 1 else np.array(axes, object)
 
 
