@@ -258,8 +258,11 @@ def test_vcf_without_calls(tmp_path):
 
 def test_haploid_dosages_that_already_reach_two(tmp_path):
     vcf = write_vcf(tmp_path / "x.vcf", ["X 1 . A C GT:DS 1:2 0:0.5 0/1:1"])
-    with pytest.warns(GdcWarning, match="haploid dosages"):
-        assert_array_equal(converted(vcf, tmp_path)["call_DS"], [[2, 0.5, 1]])
+    assert_array_equal(converted(vcf, tmp_path)["call_DS"], [[2, 0.5, 1]])
+    records = [f"X {at} . A C GT:DS 0:0.25 0:0 0/1:1" for at in range(1, 501)]
+    vcf = write_vcf(tmp_path / "y.vcf", [*records, "X 501 . A C GT:DS 1:2 0:0.5 0/1:1"])
+    with pytest.warns(GdcWarning, match="1 variants .* haploid dosages above 1"):
+        assert_array_equal(converted(vcf, tmp_path)["call_DS"][-1], [2, 0.5, 1])
 
 
 def test_pgen_dosages_and_male_x(tmp_path):

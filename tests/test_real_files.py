@@ -39,6 +39,25 @@ DOSAGES = {
         ["2 1 . A C GT:DS 1:0.75 0:0.25 0/1:1 1/1:2 0/0:0 1 0:0 0/1:0.75"],
         [[1.5, 0.5, 1, 2, 0, 2, 0, 0.75]],
     ),
+    "uncertain males, as plink2 exports them": (
+        [
+            "1 1 . A C GT:DS .:0.75 0/0:0 0/1:1 1/1:2 0/0:0 0/1:1 0/0:0 0/1:0.75",
+            "X 1 . A C GT:DS .:0.75 .:0.25 0/1:1 1/1:2 ./.:0.5 1 0 0/1:0.75",
+        ],
+        [[0.75, 0, 1, 2, 0, 1, 0, 0.75], [1.5, 0.5, 1, 2, 0.5, 2, 0, 0.75]],
+    ),
+    "a lone dot for a missing diploid call": (
+        ["X 1 . A C GT:DS .:1.5 .:0.25 0/1:1 1/1:2 0/0:0 1/1:2 0/0:0 0/1:0.75"],
+        [[1.5, 0.25, 1, 2, 0, 2, 0, 0.75]],
+    ),
+    "a scale for each contig, which a rare first variant does not show": (
+        [
+            "X 1 . A C GT:DS 0:0.25 0:0 0/1:1 0/0:0 0/0:0 0:0.5 0:0 0/1:1",
+            "X 2 . A C GT:DS 1:1.75 0:0 0/1:1 1/1:2 0/0:0 1:2 0:0 0/1:1",
+            "MT 1 . A C GT:DS 1:0.75 0:0 1:1 0:0.25 0:0 1:1 0:0 1:1",
+        ],
+        [[0.25, 0, 1, 0, 0, 0.5, 0, 1], [1.75, 0, 1, 2, 0, 2, 0, 1], [1.5, 0, 2, 0.5, 0, 2, 0, 2]],
+    ),
     "haplotypes": (
         ["X 1 . A C GT:HDS 0|1:0.25,0.5 1:0.75 1|1:1,1 0|0:0,0 .:. 0:0.125 1|0:1,0 0|0:0,0"],
         [[0.75, 1.5, 2, 0, NAN, 0.25, 1, 0]],
@@ -84,6 +103,25 @@ def test_haploid_dosages_that_reach_two_are_not_doubled_again():
     ds.call_genotype[..., 1] = -2
     ds["call_DS"] = ds.call_genotype[..., 0] * 2.0
     assert_same(scan(ds, dosage="call_DS"), scan(ds.drop_vars("call_DS")), ["p_value", "beta"])
+
+
+def test_a_lone_dot_that_may_be_either_draws_a_warning(tmp_path):
+    vcf = write_vcf(tmp_path / "x.vcf", ["X 1 . A C GT:DS .:1.5 1:1 .:0.25"])
+    with pytest.warns(GdcWarning, match="taken to be diploid"):
+        assert_array_equal(converted(vcf, tmp_path)["call_DS"], [[1.5, 2, 0.25]])
+
+
+def test_files_that_hold_more_than_they_say(tmp_path):
+    with BgenWriter(tmp_path / "x.bgen", 3, samples=["a", "b", "c"]) as writer:
+        writer.add_variant("v", "v", "1", 1, ["A", "C"], np.eye(3))
+    (tmp_path / "y.bgen").write_bytes((tmp_path / "x.bgen").read_bytes() * 2)
+    with pytest.raises(InputError, match="goes on after its last variant"):
+        converted(tmp_path / "y.bgen", tmp_path)
+    (tmp_path / "x.bed").write_bytes(bytes([0x6C, 0x1B, 1, 0b00111000, 0b00101000]))
+    (tmp_path / "x.bim").write_text("1 v 0 1 A C\n1 w 0 2 A C\n")
+    (tmp_path / "x.fam").write_text("a a 0 0 1 -9\nb b 0 0 1 -9\n")
+    with pytest.warns(GdcWarning, match="calls beyond the 2 samples"):
+        converted(tmp_path / "x.bed", tmp_path)
 
 
 def test_probabilities_left_out_beside_a_call(tmp_path):

@@ -174,3 +174,46 @@ def test_sets_and_predictions_on_x():
     assert results.n.values[:, 0].tolist() == [N, N, N // 2]
     with pytest.raises(InputError, match="Window 0 spans contigs"):
         scan_sets(windowed(ds, (1, 3)))
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["1", "30", "2", "3", "29"], "All contigs up to 30 are taken for autosomes"),
+        (["1", "23", "2", "3", "4", "X"], "All contigs up to 23 are taken for autosomes"),
+        (["1", "chrX_nonPAR", "2", "3", "4"], "'chrX_nonPAR' are not adjusted"),
+        (["1", "26", "2", "3", "4"], "'26' is taken for PLINK's code of human Y or MT"),
+    ],
+)
+def test_names_that_leave_doubt_draw_a_warning(names, message):
+    ds = sexed(names, sex=SEX)
+    with pytest.warns(GdcWarning, match=message):
+        scan(ds)
+    if "nonPAR" not in message:
+        scan(ds.assign_attrs(autosomes=30))
+
+
+def test_zeros_alone_are_unknown_sex():
+    with pytest.warns(GdcWarning, match="sex is unknown"):
+        scan(sexed(sex=np.zeros(N)))
+
+
+def test_heterozygous_males_draw_a_warning():
+    with pytest.warns(GdcWarning, match="and 0% of those of females.*sex is wrong"):
+        scan(sexed(sex=3 - SEX))
+    ds = sexed(sex=SEX).isel(variants=[2, 3])
+    ds["call_DS"] = ds.call_genotype.clip(0).sum("ploidy") * 1.0
+    with pytest.warns(GdcWarning, match="If theirs run from 0 to 1, double them"):
+        scan(ds.drop_vars("call_genotype"))
+
+
+def test_joined_stores_take_sex_from_whichever_knows_it(tmp_path):
+    ds = sexed()
+    known = [np.zeros(N), np.where(np.arange(N) < 50, SEX, 0), SEX]
+    parts = [ds.isel(variants=rows) for rows in ([0], [1], [2, 3], slice(4, None))]
+    parts[1:] = [
+        part.assign(sample_sex=("samples", sex.astype(np.int8)))
+        for part, sex in zip(parts[1:], known, strict=True)
+    ]
+    stores = [save(part, tmp_path / str(at)) for at, part in enumerate(parts)]
+    assert_same(scan(gdcdist.load_dataset(stores)), scan(sexed(sex=SEX)))

@@ -11,20 +11,14 @@ from typing import Any
 import numpy as np
 
 from gdcdist._digest import digest
-from gdcdist._genotypes.source import CHUNKS, Contents, Source, Tile, as_slice, read_whole
+from gdcdist._genotypes.haploid import Ploidy, double, doubling_of_rows
+from gdcdist._genotypes.source import Contents, Source, Tile, as_slice, read_whole
 from gdcdist._sums.planes import HAPLOID_PAD, PlainCalls
 from gdcdist._tables.contigs import Contigs
 from gdcdist._typing import Array
 
 # The attribute of a variable to which this has been done.
 COMPLETED = "gdc_completed"
-_TELLING_ROWS = 500
-
-
-def is_haploid(calls: Array) -> Array:
-    return np.asarray((calls.shape[-1] == 1) | (calls[..., -1] == HAPLOID_PAD)) & (
-        calls[..., 0] >= 0
-    )
 
 
 def fill_from_calls(values: Array, calls: Array, *, are_probabilities: bool) -> None:
@@ -59,27 +53,6 @@ def missing_as_nan(values: Array) -> Array:
     if values.dtype.kind == "i":
         floats[(values == -1) | (values == -2)] = np.nan
     return floats
-
-
-def double_haploid(dosages: Array, calls: Array) -> Array:
-    with np.errstate(invalid="ignore"):
-        doubled = np.atleast_3d(dosages) * (1 + is_haploid(calls)[..., None]).astype(dosages.dtype)
-    return np.reshape(doubled, dosages.shape)
-
-
-def telling_part(contigs: Array, names: Array) -> tuple[Array, slice]:
-    """Return where haploid calls are likeliest: in the middle of X, away from its PAR."""
-    is_haploid_contig = np.isin(Contigs(names).standard_names, ("X", "Y", "Z", "W", "MT"))
-    rows = np.flatnonzero(np.append(is_haploid_contig, False)[contigs])
-    rows = rows if len(rows) else np.arange(len(contigs))
-    return rows[max(len(rows) - _TELLING_ROWS, 0) // 2 :][:_TELLING_ROWS], slice(CHUNKS["samples"])
-
-
-def haploid_scale(dosages: Array, calls: Array) -> int | None:
-    """Whether haploid dosages run to 1, as usual, or to 2. None if these do not show it."""
-    haploid = missing_as_nan(np.atleast_3d(dosages)[is_haploid(calls)])
-    with np.errstate(invalid="ignore"):
-        return 2 if (haploid > 1.01).any() else 1 if (haploid > 0.6).any() else None
 
 
 def completed(contents: Contents) -> Contents:
@@ -145,20 +118,21 @@ class _Completed(Source):
         if not (self.may_double or np.isnan(values[..., 0]).any()):
             return values
         calls = PlainCalls.of(_whole_calls(self.calls, rows, samples)).values
-        if self.may_double and calls.min(initial=0) == HAPLOID_PAD and self._haploid_scale != 2:
-            values = double_haploid(values, calls)
+        if self.may_double and calls.min(initial=0) == HAPLOID_PAD:
+            values = double(values, Ploidy.of(calls), self._doubling[rows])
         fill_from_calls(values, calls, are_probabilities=self.name == "call_GP")
         return values
 
     @cached_property
-    def _haploid_scale(self) -> int | None:
-        """From a fixed part of the store, so that all tasks agree. Doubling 2 stops the scan."""
+    def _doubling(self) -> Array:
+        def read(rows: Array, samples: slice) -> tuple[Array, Array]:
+            part = rows, np.arange(self.shape[1])[samples]
+            return missing_as_nan(_whole_calls(self.values, *part)), _whole_calls(self.calls, *part)
+
         contigs, names = self.places
         if contigs is None or names is None:
-            return None
-        rows, samples = telling_part(read_whole(contigs), read_whole(names))
-        part = rows, np.arange(self.shape[1])[samples]
-        return haploid_scale(_whole_calls(self.values, *part), _whole_calls(self.calls, *part))
+            return doubling_of_rows(np.full(self.shape[0], -1), Contigs([]), read)[0]
+        return doubling_of_rows(read_whole(contigs), Contigs(read_whole(names)), read)[0]
 
 
 def _whole_calls(source: Source, rows: Array, samples: Array) -> Array:

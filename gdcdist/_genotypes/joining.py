@@ -11,6 +11,7 @@ from gdcdist._errors import InputError, preview, warn
 from gdcdist._genotypes.source import Contents, Source, Tile, is_genotypes, read_whole
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.sample_ids import SampleIds, first_repeat, match_samples, no_common_id
+from gdcdist._tables.sex import SEX_VARIABLE, UNKNOWN
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Arrays
 
@@ -21,10 +22,15 @@ def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
         raise InputError("The same store is listed twice.")
     columns = _common_samples(stores)
     contigs, contig_numbers = _unite([_names(store, "contig_id") for store in stores])
-    labels, variables = {"contig_id": contigs}, {}
-    for name, source in stores[0].sources.items():
-        if source.dims[:1] == ("samples",) and "contigs" not in source.dims:
-            variables[name] = [_OfSamples.of(source, columns[0])]
+    labels = {"contig_id": contigs}
+    variables: dict[str, list[Source]] = {}
+    for store, own_columns in zip(stores, columns, strict=True):
+        for name, source in store.sources.items():
+            if source.dims[:1] == ("samples",) and "contigs" not in source.dims:
+                part = _OfSamples.of(source, own_columns)
+                first = variables.setdefault(name, [part])[0]
+                if name == SEX_VARIABLE and first is not part:
+                    variables[name] = [_EitherSex.of(first, part)]
     for name in dict.fromkeys(name for store in stores for name in store.sources):
         sources = [store.sources[name] for store in stores if name in store.sources]
         dims = max((source.dims for source in sources), key=len)
@@ -120,6 +126,28 @@ class _Renumbered(_Derived):
     def read(self, indices: Sequence[Array]) -> Array:
         own = self.source.read(indices)
         return np.where(own < 0, own, self.numbers[own]).astype(self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class _EitherSex(_Derived):
+    """Sex from a later store where the earlier ones do not know it; often only X's does."""
+
+    other: Source
+
+    @classmethod
+    def of(cls, source: Source, other: Source) -> Source:
+        own = {"identity": digest(source.identity, other.identity)}
+        return cls(**source.description() | own, source=source, other=other)
+
+    @property
+    def parts(self) -> Sequence[Source]:
+        return [*self.source.parts, *self.other.parts]
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        first, second = self.source.read(indices), self.other.read(indices)
+        if ((first != second) & (first != UNKNOWN) & (second != UNKNOWN)).any():
+            warn("The stores differ in the sex of some samples. The first that gives it is used.")
+        return np.where(first != UNKNOWN, first, second)
 
 
 @dataclass(frozen=True, eq=False)

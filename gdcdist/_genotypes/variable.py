@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,18 +11,13 @@ import xarray as xr
 from dask.base import compute
 
 from gdcdist._errors import InputError, suggest, warn
-from gdcdist._genotypes.completion import (
-    COMPLETED,
-    double_haploid,
-    haploid_scale,
-    missing_as_nan,
-    sum_haplotypes,
-    telling_part,
-)
+from gdcdist._genotypes.completion import COMPLETED, missing_as_nan, sum_haplotypes
 from gdcdist._genotypes.encodings import Dosages, Encoding, HardCalls, Sites
+from gdcdist._genotypes.haploid import Ploidy, double, doubling_of_rows
 from gdcdist._genotypes.source import CHUNKS, as_slice
 from gdcdist._genotypes.view import load_values, view_of
 from gdcdist._sums.dosages import LastAxis
+from gdcdist._tables.contigs import Contigs
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Floats
 
@@ -104,10 +100,12 @@ def find_genotypes(ds: xr.Dataset, dosage: Hashable | None, call_genotype: Hasha
     return genotypes
 
 
-def read_features(ds: xr.Dataset, genotypes: Genotypes, index: Array) -> list[Floats]:
+def read_features(
+    ds: xr.Dataset, genotypes: Genotypes, index: Array, samples: slice = slice(None)
+) -> list[Floats]:
     """Read a few variants now. Each is on (features, samples), with NaN for missing."""
     chosen = genotypes.with_columns(ds, "variant_allele").take(index, (len(index),))
-    values, columns = compute(chosen.data, chosen.columns)
+    values, columns = compute(chosen.data[:, samples], chosen.columns)
     values, sites = np.atleast_3d(values), Sites({"index": index, **columns})
     encoding = genotypes.encoding
     for row in np.flatnonzero(encoding.invalid(values, sites)).tolist():
@@ -159,20 +157,28 @@ def _from_zero_to_two(ds: xr.Dataset, variable: xr.DataArray) -> xr.DataArray:
     if variable.name == "call_HDS":
         data, dims = sum_haplotypes(da.atleast_3d(data)), dims[:2]
     elif "call_genotype" in ds and ds["call_genotype"].dims[:2] == dims[:2]:
-        calls = _chunked(ds["call_genotype"])
-        contigs, names = np.zeros(len(data), int), np.array([""])
-        if "contig_id" in ds and "variant_contig" in ds:
-            contigs, names = load_values(ds["variant_contig"].data), ds["contig_id"].values
-        rows, samples = telling_part(contigs, names)
-        if (
-            haploid_scale(*compute(data[as_slice(rows), samples], calls[as_slice(rows), samples]))
-            == 1
-        ):
-            axes = "vsk"[: data.ndim]
-            data = da.blockwise(
-                double_haploid, axes, data, axes, calls, "vsp", concatenate=True, dtype=data.dtype
-            )
+        data = _doubled(ds, data, _chunked(ds["call_genotype"]))
     return xr.DataArray(data, dims=dims, name=variable.name)
+
+
+def _doubled(ds: xr.Dataset, dosages: da.Array, calls: da.Array) -> da.Array:
+    def read(rows: Array, samples: slice) -> Any:
+        return compute(dosages[as_slice(rows), samples], calls[as_slice(rows), samples])
+
+    contigs, names = np.full(len(dosages), -1), Contigs([])
+    if "contig_id" in ds and "variant_contig" in ds:
+        contigs, names = load_values(ds["variant_contig"].data), Contigs.of(ds)
+    doubling, is_needed = doubling_of_rows(contigs, names, read)
+    if not is_needed:
+        return dosages
+    axes = "vsk"[: dosages.ndim]
+    parts = (dosages, axes, calls, "vsp", da.from_array(doubling, (dosages.chunks[0], 2)), "vd")
+    doubled: da.Array = da.blockwise(_double, axes, *parts, concatenate=True, dtype=dosages.dtype)
+    return doubled
+
+
+def _double(dosages: Array, calls: Array, doubling: Array) -> Array:
+    return double(dosages, Ploidy.of(calls), doubling)
 
 
 def _dosage_encoding(variable: xr.DataArray) -> Dosages:

@@ -47,7 +47,7 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
     genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
     _warn_of_unused_dosages(ds, genotypes, settings)
     design, left_out = _design(ds, genotypes, settings)
-    by_sex = find_sex_chromosomes(ds, settings.sex)
+    by_sex = find_sex_chromosomes(ds, genotypes, settings.sex)
     if design.predictions is not None or by_sex:
         genotypes = genotypes.with_columns(ds, "variant_contig")
     if settings.pass_only:

@@ -14,10 +14,12 @@ import xarray as xr
 
 from gdcdist._digest import digest
 from gdcdist._errors import InputError, preview, suggest, warn
+from gdcdist._genotypes.variable import Genotypes
 from gdcdist._genotypes.view import load_values
 from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.model import Fit, Model
 from gdcdist._models.strata import StratifiedFit, Stratum
+from gdcdist._scan.sex_checks import may_be_doubtful, warn_of_doubtful_names, warn_of_heterozygotes
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.sex import FEMALE, MALE, SEX_VARIABLE, UNKNOWN, sex_codes
@@ -59,15 +61,19 @@ class SexChromosomes(NamedTuple):
         return digest(repr(self.contigs.standard_names), "" if self.sex is None else self.sex)
 
 
-def find_sex_chromosomes(ds: xr.Dataset, sex: Hashable | None) -> SexChromosomes | None:
+def find_sex_chromosomes(
+    ds: xr.Dataset, genotypes: Genotypes, sex: Hashable | None
+) -> SexChromosomes | None:
     given = None if sex is None else _named_sex(ds, sex)
     if "contig_id" not in ds or "variant_contig" not in ds:
         return None
     contigs = Contigs.of(ds)
-    if _INHERITANCE.keys().isdisjoint(contigs.standard_names):
+    if _INHERITANCE.keys().isdisjoint(contigs.standard_names) and not may_be_doubtful(contigs):
         return None
-    used = np.unique(load_values(ds["variant_contig"].data))
-    kinds = sorted(_INHERITANCE.keys() & {contigs.standard_names[at] for at in used if at >= 0})
+    numbers = load_values(ds["variant_contig"].data)
+    used = np.unique(numbers[numbers >= 0])
+    warn_of_doubtful_names(contigs, used)
+    kinds = sorted(_INHERITANCE.keys() & {contigs.standard_names[at] for at in used})
     found = SexChromosomes(contigs, kinds, None)
     if not found.names:
         return found if kinds else None
@@ -87,6 +93,10 @@ def find_sex_chromosomes(ds: xr.Dataset, sex: Hashable | None) -> SexChromosomes
         return found
     counts = f"{(codes == MALE).sum():,} male, {(codes == FEMALE).sum():,} female"
     logger.info(f"Tests on {preview(found.names)} take sex into account: {counts}.{doubt}")
+    for kind in kinds:
+        if diploid := _INHERITANCE[kind].diploid:
+            rows = np.flatnonzero((np.array([*contigs.standard_names, ""]) == kind)[numbers])
+            warn_of_heterozygotes(ds, genotypes, rows, codes, diploid, kind)
     return found._replace(sex=codes)
 
 

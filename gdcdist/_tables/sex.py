@@ -27,7 +27,8 @@ def sex_codes(text: Column, name: str) -> Array:
     labels, places = _labels(text)
     labels = [{"true": "1", "false": "0"}.get(label, label) for label in labels]
     codes = dict(_CODES)
-    if name != SEX_VARIABLE and not any(codes.get(label) == FEMALE for label in labels):
+    # Zeros alone are PLINK's unknown.
+    if name != SEX_VARIABLE and "1" in labels and FEMALE not in map(codes.get, labels):
         codes |= {"0": MALE, "1": FEMALE} if "female" in name.casefold() else {"0": FEMALE}
     if strange := [label for label in labels if label not in codes]:
         raise InputError(

@@ -46,7 +46,9 @@ def open_file(
 ) -> Contents:
     with _reader(path) as reader:
         samples = _find_samples(reader, path, sample_file)
-        sites = site_table(_describe(record, ref_allele == "last") for record in reader)
+        sites = site_table(
+            _describe(record, ref_allele == "last") for record in _records(reader, path)
+        )
     if ref_allele is None:
         logger.info(
             "BGEN does not say which allele is REF; taking the first. For a default export of "
@@ -75,6 +77,15 @@ def _reader(path: Path) -> Iterator[Any]:
         raise
     except _READER_ERRORS as error:
         raise damaged(path, error) from None
+
+
+def _records(reader: Any, path: Path) -> Iterator[Any]:
+    end = size = path.stat().st_size
+    for record in reader:
+        end = record.next_variant_offset
+        yield record
+    if end < size:
+        raise damaged(path, "it goes on after its last variant. Join BGEN files with cat-bgen")
 
 
 def _find_samples(reader: Any, path: Path, sample_file: Path | None) -> Samples:

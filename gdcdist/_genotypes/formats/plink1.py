@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gdcdist._errors import InputError
+from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.formats import companion
 from gdcdist._genotypes.formats.genotype_file import (
     CALLS,
@@ -24,6 +24,7 @@ from gdcdist._genotypes.formats.sites import read_samples
 from gdcdist._genotypes.formats.variant_files import read_variants
 from gdcdist._genotypes.source import Contents
 
+_CHECKED_VARIANTS = 1000
 _MAGIC = b"\x6c\x1b\x01"
 _CALL_OF_CODE = np.array([[1, 1], [MISSING, MISSING], [0, 1], [0, 0]], np.int8)
 # A byte holds four calls, which become the eight bytes of one word.
@@ -64,3 +65,11 @@ def _check_bed(bed: Path, variant_count: int, sample_count: int) -> None:
             f"samples take {expected:,}. It is truncated, or the .bim or .fam file belongs to "
             "other data; copy the three files again."
         )
+    # Up to three samples too few take as many bytes, but their calls show in the padding.
+    if used := sample_count % 4:
+        rows = np.memmap(bed, np.uint8, "r", len(_MAGIC), (variant_count, sample_count // 4 + 1))
+        if len(np.unique(rows[:_CHECKED_VARIANTS, -1] >> 2 * used)) > 1:
+            warn(
+                f"{bed} has calls beyond the {sample_count:,} samples of its .fam file. If that "
+                "lost a line, the samples after it have the wrong genotypes."
+            )

@@ -1,17 +1,19 @@
 """VCF and BCF files, through cyvcf2, read from start to end so that no index is needed."""
 
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import chain, groupby, islice
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdcdist._errors import InputError
-from gdcdist._genotypes.completion import fill_from_calls, is_haploid, sum_haplotypes
+from gdcdist._genotypes.completion import fill_from_calls, sum_haplotypes
 from gdcdist._genotypes.formats.genotype_file import (
     CALLS,
     DOSAGES,
@@ -30,15 +32,26 @@ from gdcdist._genotypes.formats.genotype_file import (
 )
 from gdcdist._genotypes.formats.sites import Samples, count_alleles
 from gdcdist._genotypes.formats.vcf_survey import Lines, check_end, survey
+from gdcdist._genotypes.haploid import (
+    HAPLOID_CONTIGS,
+    TELLING_ROWS,
+    Doubling,
+    Ploidy,
+    double,
+    exceeds_one,
+)
 from gdcdist._genotypes.source import Contents
 from gdcdist._sums.planes import HAPLOID_PAD
+from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._typing import Array, Arrays
 
 _FIELDS = {"DS": DOSAGES, "HDS": DOSAGES, "GP": PROBABILITIES}
+# At most this many are held while the scale of haploid dosages is judged.
+_TELLING_CALLS = 10_000_000
 _HAPLOID_ABOVE_ONE = (
-    "have haploid dosages that are taken to run from 0 to 2, since some exceed 1. Haploid "
-    "dosages before the first of these were taken to run from 0 to 1"
+    "have haploid dosages above 1, which are left as they are. Those of earlier variants on the "
+    "same contig did not, and were doubled. If all run from 0 to 2, write their GT as diploid"
 )
 
 
@@ -83,6 +96,15 @@ class _VcfDecoder(Decoder):
     lines: Lines
 
     def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
+        names = Contigs(self.contigs)
+        ahead = min(TELLING_ROWS, max(_TELLING_CALLS // self.n_samples, 1))
+        with closing(self._records(rows, remarks)) as records:
+            for contig, own in groupby(records, attrgetter("contig")):
+                is_haploid_contig = names.standard(contig) in HAPLOID_CONTIGS
+                for record in _from_zero_to_two(own, ahead, is_haploid_contig, remarks):
+                    yield record.completed(self.arrays)
+
+    def _records(self, rows: Iterable[int], remarks: Remarks) -> Generator["_Record", None, None]:
         with closing(_open(self.path)) as reader:
             # On an undeclared contig, cyvcf2 hands over records that failed to parse, and crashes.
             known = {entry["ID"] for entry in reader.header_iter() if entry.type == "CONTIG"}
@@ -106,36 +128,85 @@ class _VcfDecoder(Decoder):
                 yield variant
 
 
+class _Record(NamedTuple):
+    contig: str
+    arrays: Arrays
+    # How many values each genotype has in the arrays that this site can have.
+    widths: dict[str, int]
+    ploidy: Ploidy | None = None
+    # DS as the file has it.
+    dosages: Array | None = None
+
+    @property
+    def may_be_haploid(self) -> bool:
+        return self.dosages is not None and any(own.any() for own in self.ploidy or ())
+
+    def completed(self, wanted: Iterable[str]) -> Arrays:
+        arrays = self.arrays
+        if self.dosages is not None:
+            given = self.dosages
+            arrays[DOSAGES] = np.where(np.isnan(given), arrays.get(DOSAGES, np.nan), given)
+        for name in self.widths.keys() & wanted if CALLS in arrays else ():
+            absent = np.full((len(arrays[CALLS]), self.widths[name]), np.nan, np.float32)
+            values = arrays.setdefault(name, absent)
+            fill_from_calls(values, arrays[CALLS], are_probabilities=name == PROBABILITIES)
+        return arrays
+
+
+def _from_zero_to_two(
+    records: Iterator[_Record], ahead: int, is_haploid_contig: bool, remarks: Remarks
+) -> Iterator[_Record]:
+    """Scale a contig's dosages by what its first haploid ones show."""
+    for first in records:
+        if first.may_be_haploid:
+            break
+        yield first
+    else:
+        return
+    held = [first, *islice(records, ahead - 1)]
+    telling = [(r.dosages, r.ploidy) for r in held if r.dosages is not None and r.ploidy]
+    doubling = Doubling.judge(
+        np.array([np.fmax.reduce(dosages, 1, keepdims=True) for dosages, _ in telling]),
+        Ploidy(*np.array([ploidy for _, ploidy in telling]).swapaxes(0, 1)),
+        is_haploid_contig=is_haploid_contig,
+    )
+    is_wrong = False
+    for record in chain(held, records):
+        if record.dosages is None or record.ploidy is None or not doubling.called:
+            yield record
+        elif is_wrong := is_wrong or exceeds_one(record.dosages, record.ploidy):
+            remarks[_HAPLOID_ABOVE_ONE] += 1
+            yield record
+        else:
+            yield record._replace(dosages=double(record.dosages, record.ploidy, np.array(doubling)))
+
+
 class _Records:
     def __init__(self, decoder: _VcfDecoder, remarks: Remarks) -> None:
         self._decoder, self._remarks = decoder, remarks
 
-    def decode(self, record: Any) -> Arrays:
+    def decode(self, record: Any) -> _Record:
         present, allele_count = record.FORMAT, 1 + len(record.ALT)
-        if allele_count > MOST_ALLELES:
-            return {}
-        variant = {CALLS: self._calls(record, allele_count)} if "GT" in present else {}
+        has_calls = "GT" in present and allele_count <= MOST_ALLELES
+        arrays = {CALLS: self._calls(record, allele_count)} if has_calls else {}
         if not fits_dosages(allele_count):
-            return variant
-        haploid = is_haploid(variant[CALLS]) if variant else np.array(False)
+            return _Record(record.CHROM, arrays, {})
+        shown = np.zeros(self._decoder.n_samples, bool)
         widths = {DOSAGES: allele_count - 1, PROBABILITIES: allele_count * (allele_count + 1) // 2}
         if "GP" in present:
-            values = variant[PROBABILITIES] = self._floats(record, "GP", widths[PROBABILITIES])
-            haploid = haploid | _spread_haploid(values, allele_count)
+            values = arrays[PROBABILITIES] = self._floats(record, "GP", widths[PROBABILITIES])
+            shown |= _spread_haploid(values, allele_count)
             values[~(values.sum(axis=1) > 0)] = np.nan  # All zeros is IMPUTE's missing value.
         if "HDS" in present and allele_count == 2:
             values = self._floats(record, "HDS", 2)
-            haploid = haploid | (np.isnan(values[:, 1]) & ~np.isnan(values[:, 0]))
-            variant[DOSAGES] = sum_haplotypes(values)[:, None]
-        if "DS" in present:
-            values = self._dosages(self._floats(record, "DS", widths[DOSAGES]), haploid)
-            variant[DOSAGES] = np.where(np.isnan(values), variant.get(DOSAGES, np.nan), values)
-        for name in widths.keys() & self._decoder.arrays if CALLS in variant else ():
-            values = variant.setdefault(
-                name, np.full((len(haploid), widths[name]), np.nan, np.float32)
-            )
-            fill_from_calls(values, variant[CALLS], are_probabilities=name == PROBABILITIES)
-        return variant
+            shown |= np.isnan(values[:, 1]) & ~np.isnan(values[:, 0])
+            arrays[DOSAGES] = sum_haplotypes(values)[:, None]
+        if "DS" not in present:
+            return _Record(record.CHROM, arrays, widths)
+        called, lone = Ploidy.of(arrays[CALLS]) if has_calls else (shown, shown)
+        ploidy = Ploidy(called | shown, lone & ~shown)
+        dosages = self._floats(record, "DS", widths[DOSAGES])
+        return _Record(record.CHROM, arrays, widths, ploidy, dosages)
 
     def _calls(self, record: Any, allele_count: int) -> Array:
         found = record.genotype.array()[:, :-1]  # The last column is the phase.
@@ -164,15 +235,6 @@ class _Records:
         values = np.full((len(found), width), np.nan, np.float32)
         np.copyto(values[:, : found.shape[1]], found, where=~absent, casting="unsafe")
         return values
-
-    def _dosages(self, dosages: Array, haploid: Array) -> Array:
-        if not haploid.any():
-            return dosages
-        remarks = self._remarks
-        if remarks[_HAPLOID_ABOVE_ONE] or (dosages[haploid] > 1.01).any():
-            remarks[_HAPLOID_ABOVE_ONE] += 1
-            return dosages
-        return np.where(haploid[:, None], 2 * dosages, dosages)
 
     def _invalid(self, record: Any, reason: str) -> InputError:
         return InputError(
