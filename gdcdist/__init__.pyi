@@ -7,6 +7,7 @@ from ._errors import StorageError as StorageError
 from ._genotypes.convert import convert as convert
 from ._genotypes.dataset import load_dataset as load_dataset
 from ._genotypes.selection import select as select
+from ._genotypes.zarr_store import add_checksums as add_checksums
 from ._results.frame import to_dataframe as to_dataframe
 from ._results.gwas_ssf import write_gwas_ssf as write_gwas_ssf
 from ._results.inflation import genomic_inflation as genomic_inflation

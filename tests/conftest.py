@@ -10,9 +10,12 @@ os.environ.update(s3_server.ENVIRONMENT)
 
 
 def pytest_collection_modifyitems(config, items):
-    if importlib.util.find_spec("sgkit") is None:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("sgkit")])
-        items[:] = [item for item in items if not item.get_closest_marker("sgkit")]
+    """Each stack has tests that the other cannot run."""
+    needs = {"sgkit": "sgkit", "current": "dask_gateway"}
+    lacking = [marker for marker, package in needs.items() if not importlib.util.find_spec(package)]
+    deselected = [item for item in items if any(map(item.get_closest_marker, lacking))]
+    config.hook.pytest_deselected(items=deselected)
+    items[:] = [item for item in items if item not in deselected]
 
 
 @pytest.fixture(scope="session")

@@ -43,3 +43,4 @@ def run_program(program, *arguments):
         _unavailable(program)
     done = subprocess.run([program, *map(str, arguments)], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

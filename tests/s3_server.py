@@ -33,9 +33,10 @@ class Server:
 
         return s3fs.S3FileSystem(**self.options, use_listings_cache=False)
 
-    def control(self, delay=0.0, fail_every=0, deny=None, only=""):
+    def control(self, delay=0.0, fail_every=0, deny=None, only="", unlisted=False):
         """Set faults for paths that contain ``only``; return the requests since last time."""
         faults = {"delay": delay, "fail_every": fail_every, "deny": deny, "only": only}
+        faults["unlisted"] = unlisted
         url = f"{self.endpoint}/_control"
         request = urllib.request.Request(url, json.dumps(faults).encode())
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
@@ -68,6 +69,8 @@ class _Faults:
             return [json.dumps(log).encode()]
         entry = {"method": environ["REQUEST_METHOD"], "path": path, "fault": None}
         self.log.append(entry)
+        if faults.get("unlisted"):
+            return self._as_if_unlisted(environ, start_response)
         if faults["only"] not in path:
             return self.application(environ, start_response)
         time.sleep(faults["delay"])
@@ -83,6 +86,16 @@ class _Faults:
             return self._hang_up(environ, b"")
         body = b"".join(self.application(environ, start_response))
         return self._hang_up(environ, body[: len(body) // 2])
+
+    def _as_if_unlisted(self, environ, start_response):
+        """Without the right to list, S3 also refuses to say that a key is absent."""
+        started = []
+        body = list(self.application(environ, lambda *response: started.extend(response)))
+        if "list-type" in environ["QUERY_STRING"] or started[0].startswith("404"):
+            start_response("403 AccessDenied", [("Content-Type", "application/xml")])
+            return [b"<Error><Code>AccessDenied</Code><Message>No</Message></Error>"]
+        start_response(*started)
+        return body
 
     def _error(self, environ, start_response, status, code, message="Injected"):
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))

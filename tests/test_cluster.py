@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -20,8 +21,9 @@ from distributed import SchedulerPlugin
 
 import gdcdist
 from gdcdist import GdcWarning, StorageError
+from gdcdist._engine import runners
 from gdcdist._engine.cluster import local_cluster
-from gdcdist._storage import location
+from gdcdist._storage.location import Location
 from tests import s3_server
 from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan, shorten
 from tests.test_sets import scan_sets, windowed
@@ -90,12 +92,12 @@ def finished_blocks(s3, name):
     return len(s3.fs.glob(f"bucket/{name}/variant_position/[0-9]*"))
 
 
-def wait_until(condition):
-    for _ in range(1200):
+def wait_until(condition, seconds=60):
+    for _ in range(20 * seconds):
         if condition():
             return
         time.sleep(0.05)
-    pytest.fail("still waiting after a minute")
+    pytest.fail(f"still waiting after {seconds} s")
 
 
 def genotype_reads(requests):
@@ -135,10 +137,19 @@ class Census(SchedulerPlugin):
 
 
 def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, monkeypatch):
-    read_here, original = [], location.Location.read
-    monkeypatch.setattr(
-        location.Location, "read", lambda self, key="": read_here.append(key) or original(self, key)
-    )
+    used_here = []
+
+    def spy(method):
+        original = getattr(Location, method)
+        monkeypatch.setattr(
+            Location,
+            method,
+            lambda self, key="", *rest: used_here.append(key) or original(self, key, *rest),
+        )
+
+    spy("read")
+    spy("write")
+    monkeypatch.setattr(runners, "_MOST_TASKS_PER_THREAD", 2)
     wait_until(lambda: not client.cluster.scheduler.tasks)
     census = Census()
     census.start(client.cluster.scheduler)
@@ -147,10 +158,13 @@ def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, m
     write(s3, "all.zarr", results)
     client.cluster.scheduler.remove_plugin("census")
 
-    reads = genotype_reads(s3.control())
+    requests = s3.control()
+    reads = genotype_reads(requests)
+    assert len([r for r in requests if r["path"] in reads]) == len(reads)  # and no HEAD
     assert len(reads) == len(set(reads)) == 3 * N_BLOCKS
-    assert not [key for key in read_here if key.startswith("call_genotype/")]
-    assert len(census.shared) == 2  # the null model and the store's description, once each
+    assert not [key for key in used_here if re.match(r"(call|variant)_\w+/\d", key)]
+    # The null fit, the genotypes' source, the plan of the store and its lease, once each.
+    assert len(census.shared) == 4
     assert 2 < census.most < N_BLOCKS * 2 / 3
     assert_same(stored(s3, "all.zarr"), uploaded)
     write(s3, "all.tsv.gz", results)
@@ -210,6 +224,31 @@ def test_a_driver_killed_and_run_again(s3, cluster, uploaded):
     assert len(genotype_reads(s3.control())) == 3 * (N_BLOCKS - done)
     assert s3_server.SECRET not in rerun.stdout + rerun.stderr
     assert_same(stored(s3, "resumed.zarr"), uploaded)
+
+
+@pytest.mark.parametrize(
+    "layout", ["consolidated", "bare", pytest.param("format 3", marks=pytest.mark.current)]
+)
+def test_a_bucket_that_may_not_be_listed(layout, s3, tmp_path):
+    ds = cohort(6)
+    if layout == "format 3":
+        with warnings.catch_warnings(action="ignore"):  # that consolidation is not standard
+            ds.to_zarr(tmp_path / "s", zarr_format=3, consolidated=True, write_empty_chunks=True)
+    else:
+        save(ds, tmp_path / "s")
+    if layout == "bare":
+        (tmp_path / "s/.zmetadata").unlink()
+    url = f"s3://bucket/{layout.replace(' ', '')}.vcz"
+    s3.fs.put(str(tmp_path / "s"), url, recursive=True)
+    s3.control(unlisted=True)
+    stored = gdcdist.load_dataset(url, storage_options=s3.options).assign(ds[["y", "z"]])
+    for _ in range(2):
+        gdcdist.write_results(
+            gdcdist.gwas_gdc(stored, traits="y", covariates="z"), tmp_path / "r.zarr"
+        )
+    assert_same(shorten(gdcdist.load_results(tmp_path / "r.zarr")).compute(), scan(ds))
+    with pytest.raises(StorageError, match="PermissionError"):
+        gdcdist.load_dataset("s3://bucket/absent.vcz", storage_options=s3.options)
 
 
 def test_a_refusal_is_not_an_absent_chunk_and_shows_no_credential(s3, client):

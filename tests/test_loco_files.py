@@ -86,10 +86,10 @@ def test_the_last_row_of_a_file_cut_short_is_not_x(predictions):
 
 
 def test_contigs_without_predictions_cost_no_memory(predictions):
-    ids = [f"s{index}" for index in range(2000)]
+    ids = [f"s{index}" for index in range(20_000)]
     ds = cohort(ids, ["1", *(f"scaffold{index}" for index in range(3000))])
     ds = ds.assign(
-        dataset(np.ones((1, 2000, 2), np.int8), y=np.arange(2000.0) % 50).drop_vars("contig_id")
+        dataset(np.ones((1, 20_000, 2), np.int8), y=np.arange(20_000.0) % 50).drop_vars("contig_id")
     )
     text = loco([f"0_{name}" for name in ids])
     gwas_gdc(ds, traits="y")  # So that imports do not count below.

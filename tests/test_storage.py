@@ -73,3 +73,23 @@ def test_remote_reads_overlap_and_keep_their_order(waits):
 
     location = Location("faulty://x", {"answer": answer})
     assert b"".join(location.read_many("01234567")) == b"01234567"
+
+
+def with_attribute(**attributes):
+    return type("LibraryError", (Exception,), attributes)()
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        OSError("Forbidden: b/o/x\nno access"),
+        with_attribute(status_code=403),
+        with_attribute(code=401),
+    ],
+    ids=["gcsfs", "adlfs", "gcsfs without credentials"],
+)
+def test_a_refusal_is_not_retried(error, waits):
+    with pytest.raises(StorageError):
+        Location("faulty://x", {"answer": failing(error, 1)}).read()
+    assert waits == []
+    assert Location("faulty://x", {"answer": failing(with_attribute(status_code=503), 1)}).read()

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gdcdist._cli.convert import convert
+from gdcdist._cli.convert import checksum, convert
 from gdcdist._cli.demo import demo
 from gdcdist._cli.report import reporting
 from gdcdist._cli.results import export, leads, plot, plot_genotype
@@ -36,7 +36,7 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (demo, convert, scan, plot, plot_genotype, leads, export):
+for _command in (demo, convert, checksum, scan, plot, plot_genotype, leads, export):
     main.add_command(_command)
 
 

@@ -10,9 +10,9 @@ import pyarrow as pa
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from gdcdist._engine.execution import THREADS_PER_CORE_IF_REMOTE
+from gdcdist._engine.runners import THREADS_PER_CORE_IF_REMOTE
 from gdcdist._errors import InputError
-from gdcdist._storage.location import redact
+from gdcdist._storage.failures import redact
 
 
 @contextmanager

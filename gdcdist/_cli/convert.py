@@ -1,4 +1,4 @@
-"""The command that converts genotypes."""
+"""The commands that prepare genotypes: convert and checksum."""
 
 from typing import Any
 
@@ -24,3 +24,13 @@ def convert(source: str, store: str, no_progress: bool, **settings: Any) -> None
     """Convert VCF, BCF, PLINK 1, PLINK 2 or BGEN to a Zarr store."""
     gdcdist.convert(source, store, progress=not no_progress, **settings)
     click.echo(f"Store: {store}")
+
+
+@click.command(no_args_is_help=True)
+@click.argument("store")
+@options.storage_options
+@click.option("--overwrite", is_flag=True, help="Replace the checksums that are there.")
+def checksum(store: str, storage_options: dict[str, Any], overwrite: bool) -> None:
+    """Record checksums of a store that another tool wrote, so that scans notice later damage."""
+    chosen = options.options_for(store, storage_options)
+    gdcdist.add_checksums(store, overwrite=overwrite, storage_options=chosen)

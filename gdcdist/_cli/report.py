@@ -52,7 +52,7 @@ def reporting(ctx: click.Context) -> Iterator[None]:
 
 
 def save(location: "Location", summary: str) -> None:
-    from gdcdist._storage.location import redact
+    from gdcdist._storage.failures import redact
 
     meta, words = click.get_current_context().meta, ["gdcdist"]
     for word in meta["command"]:

@@ -97,9 +97,7 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 @click.option(
     "--absent-chunks",
     type=click.Choice(_choices.ABSENT_CHUNKS),
-    default="warn",
-    show_default=True,
-    help="An absent genotype chunk is all zero, or was lost.",
+    help="An absent chunk is all zero, or was lost.  [default: warn; error if it must be lost]",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--workers", type=click.IntRange(1), help="Run on a local cluster of this size.")

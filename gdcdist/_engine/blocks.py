@@ -1,10 +1,12 @@
 """Compute a dataset block by block, in bounded memory."""
 
+import math
 import sys
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -12,12 +14,15 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._concurrency import in_order
-from gdcdist._engine.execution import compute_blocks
-from gdcdist._genotypes.view import load_values, view_of
+from gdcdist._engine.execution import BlockResult, stored_views, submit_blocks
+from gdcdist._engine.runners import Runner, running
+from gdcdist._genotypes.view import View, load_values, view_of
+from gdcdist._storage import absences
 from gdcdist._storage.location import OVERLAP
 from gdcdist._typing import Array
 
 _ROWS_IF_UNCHUNKED = 50_000
+_BYTES_AHEAD = 2**26
 
 
 class Blocks:
@@ -50,25 +55,58 @@ class Blocks:
                 whole = dict.fromkeys(variable.dims, -1)
                 self.computed[name] = variable.chunk(whole | {self.rows: self.sizes})
 
+    @property
+    def lazy_arrays(self) -> list[da.Array]:
+        return [variable.data for variable in self.computed.values()]
+
+    @cached_property
+    def views(self) -> list[View]:
+        return stored_views(v.data for v in (self.read | self.computed).values() if v.chunks)
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(
+            math.prod(v.shape[1:]) * v.dtype.itemsize for v in (self.read | self.computed).values()
+        )
+
+    @property
+    def block_bytes(self) -> int:
+        return self.row_bytes * max(self.sizes)
+
+    def running(self) -> AbstractContextManager[Runner]:
+        sources = (source for view in self.views for source in view.sources)
+        return running(is_remote=any(not source.location.is_local for source in sources))
+
     def compute(self, indices: Sequence[int], *, progress: bool = False) -> Iterator[xr.Dataset]:
         """Yield these blocks, in memory. The others count as done."""
-        total = int(self.edges[-1])
-        arrays = [variable.data for variable in self.computed.values()]
-        computed: Any = compute_blocks(arrays, indices) if arrays else ([] for _ in indices)
+        total, absent = int(self.edges[-1]), {}
         done = total - sum(self.sizes[index] for index in indices)
         with (
-            _progress_bar(total, done, self.rows, progress) as bar,
+            progress_bar(total, done, self.rows, progress) as bar,
             ThreadPoolExecutor(OVERLAP) as pool,
-            closing(computed),
+            self.running() as runner,
         ):
-            read = in_order((pool.submit(self._read, index) for index in indices), OVERLAP)
-            for index, stored, values in zip(indices, read, computed, strict=True):
+            computed: Iterator[BlockResult] = (([], {}) for _ in indices)
+            if self.computed:
+                futures = submit_blocks(runner, self.lazy_arrays, indices)
+                computed = in_order(futures, partial(runner.window, self.block_bytes))
+            # Reading far ahead pays only where requests are slow, and pieces can be large.
+            ahead = min(max(_BYTES_AHEAD // max(self.block_bytes, 1), 2), OVERLAP)
+            read = in_order((pool.submit(self._read, index) for index in indices), ahead)
+            for index, (stored, unread), (values, lacking) in zip(
+                indices, read, computed, strict=True
+            ):
+                absent.update(unread | lacking)
                 yield self._dataset(stored | dict(zip(self.computed, values, strict=True)))
                 bar.update(self.sizes[index])
+        absences.note(absent)
 
-    def _read(self, index: int) -> dict[Hashable, Array]:
+    def _read(self, index: int) -> tuple[dict[Hashable, Array], absences.Absences]:
         rows = slice(*self.edges[index : index + 2].tolist())
-        return {name: (view_of(v.data) or v.data)[rows] for name, v in self.read.items()}
+        with absences.recording() as absent:
+            return {
+                name: (view_of(v.data) or v.data)[rows] for name, v in self.read.items()
+            }, absent
 
     def _dataset(self, values: dict[Hashable, Array]) -> xr.Dataset:
         lazy = self.read | self.computed
@@ -82,7 +120,7 @@ class Blocks:
         return xr.Dataset(variables, coords, self.results.attrs)
 
 
-def _progress_bar(total: int, done: int, unit: str, shown: bool) -> Any:
+def progress_bar(total: int, done: int, unit: str, shown: bool) -> Any:
     with warnings.catch_warnings():
         # In a notebook without widgets, tqdm warns and then draws a text bar, which is fine.
         warnings.simplefilter("ignore")

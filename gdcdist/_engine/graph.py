@@ -13,8 +13,9 @@ import numpy as np
 from dask.core import flatten
 from dask.delayed import delayed
 
-from gdcdist._concurrency import single_threaded_blas
+from gdcdist._concurrency import active_client, single_threaded_blas
 from gdcdist._digest import digest
+from gdcdist._engine.workers import build, check_here, check_workers
 from gdcdist._genotypes.block_reading import GenotypeBlock, HeldBlock, SourceBlock
 from gdcdist._genotypes.encodings import Sites
 from gdcdist._genotypes.view import View, view_of
@@ -48,7 +49,9 @@ def reduce_over_samples(genotypes: "Genotypes", job: Job, token: str) -> da.Arra
     data = genotypes.data
     token = digest(token, data.name, *(array.name for array in genotypes.columns.values()))
     rows = da.arange(data.shape[0], chunks=data.chunks[:1])
-    common = (_shared(job, token), None, _sites(genotypes, rows, token), "v")
+    if (client := active_client()) is not None:
+        check_workers(client)
+    common = (build(), None, _shared(job, token), None, _sites(genotypes, rows, token), "v")
     if (view := view_of(data)) is not None:
         return _blockwise(
             _reduce_source, token, "v", *common, _shared(view, data.name), None, rows, "v"
@@ -157,17 +160,22 @@ def _gather_sites(names: str, *columns: Any) -> Sites:
     return Sites(dict(zip(names.split(","), blocks, strict=True)))
 
 
-def _sum_chunk(job: Job, sites: Sites, chunk: Array, first_sample: Array) -> Any:
+def _sum_chunk(version: str, job: Job, sites: Sites, chunk: Array, first_sample: Array) -> Any:
+    check_here(version)
     with single_threaded_blas():
         return job.sums(HeldBlock([np.asarray(chunk)], int(first_sample[0])), sites)
 
 
-def _reduce_chunks(job: Job, sites: Sites, parts: list[Any], *chunks: list[Any]) -> Any:
+def _reduce_chunks(
+    version: str, job: Job, sites: Sites, parts: list[Any], *chunks: list[Any]
+) -> Any:
+    check_here(version)
     with single_threaded_blas():
         return job.finish(list(flatten(parts)), sites, HeldBlock(list(flatten(list(chunks)))))
 
 
-def _reduce_source(job: Job, sites: Sites, view: View, rows: Array) -> Any:
+def _reduce_source(version: str, job: Job, sites: Sites, view: View, rows: Array) -> Any:
     genotypes = SourceBlock(view, rows)
+    check_here(version)
     with single_threaded_blas():
         return job.finish([job.sums(genotypes, sites)], sites, genotypes)

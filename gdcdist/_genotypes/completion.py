@@ -106,8 +106,9 @@ class _Completed(Source):
             values = self._complete(values, rows[tile.rows], samples[tile.samples])
             yield tile._replace(values=values, columns=np.arange(values.shape[1]))
 
-    def changed_since(self, time: float, rows: Array) -> str | None:
-        return self.values.changed_since(time, rows) or self.calls.changed_since(time, rows)
+    @property
+    def parts(self) -> Sequence[Source]:
+        return [self.values, self.calls]
 
     def _complete(self, values: Array, rows: Array, samples: Array) -> Array:
         values = (

@@ -1,7 +1,7 @@
 """Open genotype stores as lazy datasets."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from gdcdist._choices import ABSENT_CHUNKS, check_choice
 from gdcdist._digest import digest
 from gdcdist._errors import InputError
 from gdcdist._genotypes.completion import completed
-from gdcdist._genotypes.source import Contents, Source, is_genotypes, read_whole
+from gdcdist._genotypes.source import Contents, Source, read_whole
 from gdcdist._genotypes.view import View
-from gdcdist._genotypes.zarr_source import open_zarr
-from gdcdist._storage.location import Location, PathLike, StorageOptions
+from gdcdist._genotypes.zarr_store import open_zarr
+from gdcdist._storage.location import PathLike, StorageOptions
+from gdcdist._storage.zarr_group import store_location
 from gdcdist._tables.contigs import check_autosomes
 
 # Small, and needed by every join and plot.
@@ -22,10 +23,10 @@ _READ_AT_ONCE = ("sample_id", "contig_id")
 
 
 def load_dataset(
-    store: PathLike | Sequence[PathLike],
+    store: PathLike | Sequence[PathLike] | Any,
     *,
     storage_options: StorageOptions = None,
-    absent_chunks: str = "warn",
+    absent_chunks: str | None = None,
     autosomes: int | None = None,
 ) -> xr.Dataset:
     """Open a Zarr store of genotypes, or several as one, without reading the genotypes.
@@ -33,15 +34,17 @@ def load_dataset(
     Parameters
     ----------
     store
-        Path or fsspec URL of a store written by `convert`, bio2zarr or ``sgkit.save_dataset``.
+        Path or fsspec URL of a store written by `convert`, bio2zarr or ``sgkit.save_dataset``,
+        which may be a .zip file; or an fsspec mapper or a zarr store.
         A list of stores, such as one per chromosome, is joined along ``variants``, on the samples
         that all of them have.
     storage_options
         Passed to fsspec, for instance credentials or an endpoint.
     absent_chunks
         Zarr writers may leave out a chunk that is all zero, and a lost chunk looks the same.
-        Reading an absent chunk of genotypes gives a warning that names it (``"warn"``), stops
-        the scan (``"error"``) or passes silently (``"ignore"``).
+        Reading an absent chunk gives a warning that names it (``"warn"``), stops the scan
+        (``"error"``) or passes silently (``"ignore"``). The default is ``"error"`` for a store
+        that `convert` wrote or that has checksums, and otherwise ``"warn"``.
     autosomes
         How many autosomes the species has, if contigs have PLINK's numbers and it is not human.
         The next four numbers are X, Y, XY and MT. It is kept as ``attrs["autosomes"]``.
@@ -60,17 +63,22 @@ def load_dataset(
     ...     gdcdist.load_dataset(folder).call_genotype.shape
     (20, 50, 2)
     """
-    check_choice("absent_chunks", absent_chunks, ABSENT_CHUNKS)
-    urls = [store] if isinstance(store, str | os.PathLike) else list(store)
+    if absent_chunks is not None:
+        check_choice("absent_chunks", absent_chunks, ABSENT_CHUNKS)
+    urls = _as_list(store)
     if not urls:
         raise InputError("The list of stores is empty.")
 
-    def policy(name: str) -> str:
-        return absent_chunks if is_genotypes(name) else "ignore"
-
-    stores = [completed(open_zarr(Location(url, storage_options), policy)) for url in urls]
+    stores = [
+        completed(open_zarr(store_location(url, storage_options), absent_chunks)) for url in urls
+    ]
     ds = to_dataset(stores[0]) if len(stores) == 1 else _join(stores)
     return ds if autosomes is None else ds.assign_attrs(autosomes=check_autosomes(autosomes))
+
+
+def _as_list(store: Any) -> list[Any]:
+    is_one = isinstance(store, str | os.PathLike | Mapping) or hasattr(store, "store")
+    return list(store) if isinstance(store, Iterable) and not is_one else [store]
 
 
 def to_dataset(contents: Contents) -> xr.Dataset:

@@ -108,8 +108,9 @@ def _common_samples(stores: Sequence[Contents]) -> list[Array]:
 class _Derived(Source):
     source: Source
 
-    def changed_since(self, time: float, rows: Array) -> str | None:
-        return self.source.changed_since(time, rows)
+    @property
+    def parts(self) -> Sequence[Source]:
+        return self.source.parts
 
 
 @dataclass(frozen=True, eq=False)

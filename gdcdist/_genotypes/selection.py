@@ -15,7 +15,8 @@ from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._genotypes.source import as_slice
 from gdcdist._genotypes.view import load_values, view_of
 from gdcdist._genotypes.windows import follow_selection
-from gdcdist._storage.location import Location, PathLike, StorageOptions, redact
+from gdcdist._storage.failures import redact
+from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.lists import read_sample_list, read_variant_list

@@ -58,9 +58,18 @@ class Source(ABC):
             values = np.atleast_3d(self.read([rows[down.target], samples[across.target], *further]))
             yield Tile(values, down.target, across.target, np.arange(values.shape[1]))
 
-    def changed_since(self, time: float, rows: Array) -> str | None:
+    def snapshot(self) -> Any:
+        """Return, for JSON, what `changed_since` will need to know of the present."""
+        return None
+
+    def changed_since(self, snapshot: Any, rows: Array) -> str | None:
         """Name a part under these rows that was edited later, where `identity` cannot tell."""
         return None
+
+    @property
+    def parts(self) -> Sequence["Source"]:
+        """The sources that hold the data, if this one is made from others."""
+        return [self]
 
     def description(self) -> dict[str, Any]:
         """Return the fields that all sources have, for making one that is like this."""

@@ -1,64 +1,44 @@
-"""Zarr stores as sources."""
+"""An array of a Zarr store as a source."""
 
 import itertools
-import json
 import math
-import re
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gdcdist._digest import digest
-from gdcdist._errors import StorageError, preview, warn
-from gdcdist._genotypes.source import ChunkPart, Contents, Source, Tile, as_slice, split_by_chunk
+from gdcdist._errors import StorageError, preview
+from gdcdist._genotypes.source import ChunkPart, Source, Tile, as_slice, split_by_chunk
 from gdcdist._scratch import scratch
-from gdcdist._storage import blosc
-from gdcdist._storage.location import Location, change_time
-from gdcdist._storage.zarr_format import ArrayFormat, read_group
+from gdcdist._storage import absences, blosc, checksums
+from gdcdist._storage.chunks import Chunks, Gap, Index
+from gdcdist._storage.file_systems import change_time, version_of
+from gdcdist._storage.zarr_format import ArrayFormat
 from gdcdist._sums.planes import Calls, ShuffledCalls
 from gdcdist._typing import Array
 
 Decoded = TypeVar("Decoded")
 
 
-def open_zarr(location: Location, absent_chunks: Callable[[str], str]) -> Contents:
-    """``absent_chunks`` tells, from an array's name, how to treat its absent chunks."""
-    attrs, formats = read_group(location)
-    sources = location.overlapped(
-        lambda name: _open_array(location, name, formats[name], absent_chunks(name)), formats
-    )
-    return Contents(location, dict(zip(formats, sources, strict=True)), attrs)
-
-
-def _open_array(location: Location, name: str, form: ArrayFormat, absent_chunks: str) -> Source:
-    # xarray would take the fill value for "missing", and turn calls into floats.
-    attrs = {key: value for key, value in form.attrs.items() if value is not None}
-    fill_value = attrs.pop("_FillValue", form.document["fill_value"])
-    if attrs.keys() & {"scale_factor", "add_offset"} and isinstance(fill_value, int):
-        attrs["_FillValue"] = fill_value
-    stamp = str(change_time(location.info(f"{name}/{form.metadata_key}") or {}))
-    identity = digest(location.path, name, json.dumps(form.document), stamp, absent_chunks)
-    grid = form.dims, form.shape, form.chunks, form.dtype
-    return ZarrSource(location, name, *grid, attrs, identity, form, absent_chunks)
-
-
 @dataclass(frozen=True, eq=False)
 class ZarrSource(Source):
     format: ArrayFormat
-    # "ignore", "warn" or "error".
+    # "ignore", "warn" or "error"; or "zero" where an absent chunk can hold nothing else.
     absent_chunks: str
+    has_checksums: bool
+    # Whether the store says when an object was last written.
+    has_times: bool
 
     def read(self, indices: Sequence[Array]) -> Array:
         by_axis = [split_by_chunk(*pair) for pair in zip(indices, self.chunks, strict=True)]
         pieces = list(itertools.product(*by_axis))
-        chunks = self._decoded(
-            [[part.chunk for part in piece] for piece in pieces], self.format.decode
-        )
+        wanted = [tuple(part.chunk for part in piece) for piece in pieces]
         values = np.empty([len(index) for index in indices], self.dtype)
-        for piece, chunk in zip(pieces, chunks, strict=True):
+        for piece, chunk in zip(pieces, self._decoded(wanted, self.format.decode), strict=True):
             target = tuple(part.target for part in piece)
             if chunk is None:
                 values[target] = self.format.fill_value
@@ -82,13 +62,41 @@ class ZarrSource(Source):
             decoded = self._decoded(indices, partial(self._decode_for_tile, packed))
             yield from map(partial(self._tile, down), parts, decoded)
 
-    def changed_since(self, time: float, rows: Array) -> str | None:
-        used = set((rows // self.chunks[0]).tolist())
-        for key, changed in self.location.change_times(self.name).items():
-            index = re.search(r"/(\d+)", key)
-            if changed > time and index and int(index[1]) in used:
+    def snapshot(self) -> Any:
+        """The time will do. Only a store that has none needs a look at every chunk."""
+        if self.has_times:
+            return time.time() if self.location.is_local else time.time() // 1
+        return self._row_versions(np.arange(self._stored.grid[0]))
+
+    def changed_since(self, snapshot: Any, rows: Array) -> str | None:
+        used = np.unique(rows // self.chunks[0])
+        if not self.has_times:
+            for row, version in zip(used, self._row_versions(used), strict=True):
+                if version != snapshot[row]:
+                    return f"Row {row} of the chunks of {self.location.name}/{self.name}"
+            return None
+        for key, info in self.location.infos(self.name, self._keys(used)).items():
+            if (change_time(info or {}) or 0) >= snapshot:
                 return f"{self.location.name}/{key}"
         return None
+
+    @property
+    def _stored(self) -> Chunks:
+        return Chunks(self.location, self.name, self.format)
+
+    def _keys(self, rows: Array) -> list[str]:
+        indices = itertools.product(rows.tolist(), *map(range, self._stored.grid[1:]))
+        return list(dict.fromkeys(map(self._stored.key, indices)))
+
+    def _row_versions(self, rows: Array) -> list[str]:
+        def version(key: str) -> str:
+            if infos[key] is None:
+                return ""
+            return version_of(infos[key]) or checksums.checksum(self.location.read(key) or b"")
+
+        infos: dict[str, Any] = self.location.infos(self.name, self._keys(rows))
+        versions = dict(zip(infos, self.location.overlapped(version, infos), strict=True))
+        return [digest(*map(versions.__getitem__, self._keys(row))) for row in rows[:, None]]
 
     def _decode_for_tile(self, packed: bool, data: bytes) -> Array | tuple[Array, int]:
         if not self.format.is_plain_blosc:
@@ -111,40 +119,43 @@ class ZarrSource(Source):
         return Tile(values, down.target, across.target, across.within)
 
     def _decoded(
-        self, chunks: Sequence[Sequence[int]], decode: Callable[[bytes], Decoded]
+        self, indices: Sequence[Index], decode: Callable[[bytes], Decoded]
     ) -> Iterator[Decoded | None]:
-        """Fetch and decode chunks in order; yield None for an absent one."""
-        keys = [f"{self.name}/{self.format.chunk_key(chunk)}" for chunk in chunks]
-        absent = []
-        # A guess: calls compress about tenfold, and dosages hardly at all.
-        size = math.prod(self.chunks) * self.dtype.itemsize
-        fetched = self.location.read_many(keys, size // 10 if self.dtype == np.int8 else size)
-        for key, data in zip(keys, fetched, strict=True):
-            if data is None:
-                absent.append(key)
-            if absent and (self.absent_chunks == "error" or key == keys[-1]):
+        """Fetch, check and decode chunks in order; yield None for one that is not there."""
+        stored, absent = self._stored, []
+        sums = checksums.read_checksums(stored, self.identity) if self.has_checksums else None
+        for at, (index, data) in enumerate(zip(indices, stored.fetch(indices), strict=True), 1):
+            expected = None if sums is None else sums[index].decode()
+            if data is Gap.ABSENT and expected != "":
+                absent.append(stored.key(index))
+            elif expected not in (None, "" if isinstance(data, Gap) else checksums.checksum(data)):
+                raise StorageError(
+                    f"The chunk {self.location.name}/{stored.key(index)} is corrupt or truncated: "
+                    f"it does not have the checksum that was recorded. {checksums.RENEW}"
+                )
+            if absent and (self.absent_chunks == "error" or at == len(indices)):
                 self._report(absent)
             # Not kept in a variable, or its memory could not serve for the next chunk.
-            yield None if data is None else self._decode(key, data, decode)
+            yield None if isinstance(data, Gap) else self._decode(index, data, decode)
 
-    def _decode(self, key: str, data: bytes, decode: Callable[[bytes], Decoded]) -> Decoded:
+    def _decode(self, index: Index, data: bytes, decode: Callable[[bytes], Decoded]) -> Decoded:
         try:
             return decode(data)
         except MemoryError:
             raise
         except Exception as error:
-            raise StorageError(
-                f"The chunk {self.location.name}/{key} is corrupt or truncated: {error}. "
-                "Restore it, or write the store again."
-            ) from None
+            raise self._stored.damaged(self._stored.key(index), error) from None
 
     def _report(self, absent: Sequence[str]) -> None:
-        found = f"Absent chunks in {self.location.name}: {preview(absent, 100)}."
+        description = f"{self.name}/{self.format.metadata_key}"
+        if self.location.read(description) is None:
+            raise self.location.out_of_sight(description)
         if self.absent_chunks == "error":
-            raise StorageError(f"{found} The store may have lost data.")
-        if self.absent_chunks == "warn":
-            warn(
-                f"{found} They read as {self.format.fill_value}, which is right if the writer left "
-                'them out, and wrong if they were lost. absent_chunks="error" or "ignore" '
-                "(--absent-chunks) settles it."
+            raise StorageError(
+                f"Absent chunks in {self.location.name}: {preview(absent, 20)}. The store may have "
+                "lost data."
+            )
+        if self.absent_chunks != "zero":
+            absences.note(
+                {(self.location.name, key): self.absent_chunks == "warn" for key in absent}
             )

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -164,6 +165,17 @@ def neg_log10_threshold(threshold: Any) -> float:
 
 def provenance(results: xr.Dataset) -> dict[str, Any]:
     return dict(json.loads(provenance_text(results) or "{}"))
+
+
+def with_absent_chunks(text: str, absent: Iterable[tuple[str, str]]) -> str:
+    """Add to a provenance the chunks that were read as their fill value, without their paths."""
+    record = json.loads(text)
+    names = {f"{store.rsplit('/', 1)[-1]}/{key}" for store, key in absent}
+    if not names:
+        return text
+    return json.dumps(
+        record | {"absent_chunks": sorted({*names, *record.get("absent_chunks", ())})}
+    )
 
 
 def provenance_text(results: xr.Dataset) -> str | None:

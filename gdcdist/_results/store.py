@@ -14,7 +14,7 @@ import xarray as xr
 
 from gdcdist._errors import InputError
 from gdcdist._genotypes.dataset import to_dataset
-from gdcdist._genotypes.zarr_source import open_zarr
+from gdcdist._genotypes.zarr_store import open_zarr
 from gdcdist._results.joining import join_results
 from gdcdist._results.table_reader import read_result_table
 from gdcdist._results.tables import TABLE_SUFFIXES
@@ -97,7 +97,7 @@ def _open_store(location: Location) -> xr.Dataset:
     if attrs["gdc_state"] != COMPLETE:
         raise InputError(f"{location.name} is {UNFINISHED}.")
     # Every chunk of a result is written, so an absent one was lost.
-    return to_dataset(open_zarr(location, lambda name: "error"))
+    return to_dataset(open_zarr(location, "error"))
 
 
 def read_attrs(location: Location) -> dict[str, Any] | None:

@@ -13,9 +13,10 @@ import xarray as xr
 
 from gdcdist._errors import InputError, StorageError
 from gdcdist._results import formatting
-from gdcdist._results.layout import PROVENANCE, SITES, Layout
+from gdcdist._results.layout import PROVENANCE, SITES, Layout, with_absent_chunks
 from gdcdist._results.outputs import OUTPUTS
 from gdcdist._results.table_columns import P_VALUE, twin_of
+from gdcdist._storage.absences import Absences, note, recording
 from gdcdist._storage.location import Location
 from gdcdist._text import as_text, text_column
 from gdcdist._typing import Array
@@ -48,7 +49,9 @@ def write_rows(batches: Iterable[pa.RecordBatch], location: Location) -> None:
     suffix = table_suffix(location)
     with staged_file(location) as scratch:
         if suffix == ".parquet":
-            _write_parquet(iter(batches), scratch)
+            with recording() as absent:
+                _write_parquet(iter(batches), scratch, absent)
+            note(absent)
             return
         with open_tsv(scratch, suffix) as file:
             for chunk in tsv_chunks(batches):
@@ -178,7 +181,8 @@ def without_zero_p_values(batch: pa.RecordBatch) -> pa.RecordBatch:
     return pa.record_batch(columns, schema=batch.schema)
 
 
-def _write_parquet(batches: Iterator[pa.RecordBatch], path: Path) -> None:
+def _write_parquet(batches: Iterator[pa.RecordBatch], path: Path, absent: Absences) -> None:
+    """``absent`` fills up while the batches are computed."""
     import pyarrow.parquet as pq
 
     first = next(batches)
@@ -186,3 +190,6 @@ def _write_parquet(batches: Iterator[pa.RecordBatch], path: Path) -> None:
     with pq.ParquetWriter(path, first.schema, compression="zstd", use_dictionary=repeated) as file:
         for batch in chain([first], batches):
             file.write_batch(without_zero_p_values(batch))
+        if absent:
+            text = (first.schema.metadata or {}).get(b"gdc_provenance", b"{}").decode()
+            file.add_key_value_metadata({"gdc_provenance": with_absent_chunks(text, absent)})

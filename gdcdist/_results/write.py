@@ -23,8 +23,8 @@ def write_results(
     """Compute a scan block by block and write it, in bounded memory.
 
     The work runs on the active ``distributed.Client``, or else on threads. Writing to a store
-    can be resumed: call this again with the same scan, and only the unfinished blocks are
-    computed.
+    can be resumed: call this again with the same scan, and only the unfinished pieces are
+    computed. Workers write a store themselves if they can reach it.
 
     Parameters
     ----------
@@ -34,7 +34,7 @@ def write_results(
     path
         Path or fsspec URL that ends in ``.zarr``, ``.tsv``, ``.tsv.gz`` or ``.parquet``.
     overwrite
-        Replace earlier results. A folder that is not a result store is never replaced.
+        Replace earlier results. A folder that holds anything else is never replaced.
     storage_options
         Passed to fsspec.
     progress
@@ -71,14 +71,17 @@ class Destination:
         if self._is_store:
             check_replaceable(self.location)
             return
+        self._check_table()
+        # A store is begun before any work is done, but a table is uploaded only at the end.
+        self.location.probe()
+
+    def _check_table(self) -> None:
         info = self.location.info()
-        if info and (info["type"] == "directory" or not overwrite):
+        if info and (info["type"] == "directory" or not self._overwrite):
             raise InputError(
                 f"{self.location.name} exists. Choose another path, or replace a file with "
                 "overwrite=True (--overwrite)."
             )
-        # A store is begun before any work is done, but a table is uploaded only at the end.
-        self.location.probe()
 
     def write(
         self,
@@ -94,6 +97,7 @@ class Destination:
                 if observe:
                     observe(block)
                 yield block
+            self._check_table()  # Another scan may have finished first.
 
         if not self._is_store:
             write_table(observed(iter_blocks(results, progress=progress)), self.location)

@@ -15,6 +15,7 @@ from gdcdist._genotypes.variable import Genotypes, default_dosage, find_genotype
 from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.linear import LinearModel
 from gdcdist._models.model import Fit, Model
+from gdcdist._results.layout import with_absent_chunks
 from gdcdist._scan.sample_data import (
     check_spans_constant,
     inverse_normal_transform,
@@ -23,6 +24,7 @@ from gdcdist._scan.sample_data import (
 )
 from gdcdist._scan.settings import Settings
 from gdcdist._scan.sex_chromosomes import find_sex_chromosomes, stratify
+from gdcdist._storage import absences
 from gdcdist._typing import Floats
 from gdcdist._version import __version__
 
@@ -46,8 +48,10 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
         raise InputError(f"Expected a Dataset, as load_dataset returns, not {type(ds).__name__}.")
     genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
     _warn_of_unused_dosages(ds, genotypes, settings)
-    design, left_out = _design(ds, genotypes, settings)
-    by_sex = find_sex_chromosomes(ds, genotypes, settings.sex)
+    with absences.recording() as absent:
+        design, left_out = _design(ds, genotypes, settings)
+        by_sex = find_sex_chromosomes(ds, genotypes, settings.sex)
+    absences.note(absent)
     if design.predictions is not None or by_sex:
         genotypes = genotypes.with_columns(ds, "variant_contig")
     if settings.pass_only:
@@ -68,7 +72,7 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
         "left_out": left_out,
         "contigs_by_sex": by_sex.names if by_sex and by_sex.sex is not None else [],
     }
-    provenance = json.dumps(record, default=str)
+    provenance = with_absent_chunks(json.dumps(record, default=str), absent)
     token = digest(
         provenance, repr(genotypes.encoding), design.digest(), by_sex.digest() if by_sex else ""
     )

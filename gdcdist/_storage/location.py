@@ -1,23 +1,26 @@
-"""Whole-object reads and writes through fsspec, with retries and without leaking credentials."""
+"""Reads and writes through fsspec, with retries and without leaking credentials."""
 
+import inspect
 import os
 import random
-import re
+import socket
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import datetime
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
-import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from gdcdist._concurrency import in_order
+from gdcdist._digest import digest
 from gdcdist._errors import InputError, StorageError
+from gdcdist._storage.failures import DeniedError, is_denied, is_permanent, redact, secret_values
+from gdcdist._storage.file_systems import change_time, describe_place, find_place
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -28,54 +31,69 @@ OVERLAP = 12
 _BYTES_AHEAD = 32 * 2**20
 ATTEMPTS = 8
 FIRST_DELAY = 0.1
-_PERMANENT = (PermissionError, IsADirectoryError, ValueError, TypeError, NotImplementedError)
-_PERMANENT_HTTP = (400, 401, 403)
-_SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|cookie|connection_string", re.I)
-_USER_INFO = re.compile(r"(?<=://)[^/@\s]+@")
-_QUERY = re.compile(r"(://[^?\s]+)\?[^\s'\"]+")
-
-
-def redact(text: str) -> str:
-    """Remove the parts of URLs that can carry credentials: user, password and query."""
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
 
 
 class Location:
     """A file or folder, local or remote. Keys are relative to it; the empty key is itself."""
 
-    def __init__(self, url: PathLike, storage_options: StorageOptions = None) -> None:
-        self.name = redact(os.fspath(url)).rstrip("/")
-        self._secrets = list(_secret_values(storage_options or {}))
+    def __init__(self, where: Any, storage_options: StorageOptions = None) -> None:
+        """``where`` is a path, a URL, an fsspec mapper or a zarr store."""
+        is_text = isinstance(where, str | os.PathLike)
+        self.name = redact(os.fspath(where)).rstrip("/") if is_text else "the store"
+        self._secrets = list(secret_values(storage_options or {}))
         try:
-            self._fs, path = fsspec.core.url_to_fs(os.fspath(url), **(storage_options or {}))
+            self._fs, path, url = find_place(where, storage_options or {})
         except ImportError as error:
             raise InputError(
                 f"Cannot open {self.name}: {error}. The extras gdcdist[s3] and gdcdist[gcs] "
                 "install what S3 and Google Cloud Storage need."
             ) from None
-        except (ValueError, TypeError, OSError) as error:
+        except Exception as error:
             raise InputError(f"Cannot open {self.name}: {self._describe(error)}") from None
+        self._secrets += secret_values(self._fs.storage_options)
+        self.name = redact(url).rstrip("/")
         self.path: str = path.rstrip("/")
         self.is_local = isinstance(self._fs, LocalFileSystem)
+        self.is_archive = hasattr(self._fs, "of")
+        # Left to itself, s3fs asks for an object's size before it gets it.
+        options = inspect.signature(getattr(self._fs, "_cat_file", self._fs.cat_file)).parameters
+        self._read_options = {"max_concurrency": 1} if "max_concurrency" in options else {}
 
-    @property
+    @cached_property
     def identity(self) -> str:
-        """Which place this is, however its path was spelt."""
-        return os.path.realpath(self.path) if self.is_local else self.name
+        """Which place this is, however it was spelt or reached."""
+        return digest(self._attempt("look up", "", partial(describe_place, self._fs)))
 
     def __repr__(self) -> str:
         return f"Location({self.name!r})"
 
-    def read(self, key: str = "") -> bytes | None:
+    def mapper(self) -> Any:
+        return self._fs.get_mapper(self.path)
+
+    def read(self, key: str = "", start: int | None = None, end: int | None = None) -> bytes | None:
         """Return the object's bytes, or None only if the store says that it does not exist."""
-        return self._unless_absent("read", key, self._fs.cat_file)
+        span = {} if start is None else {"start": start, "end": end}
+        return self._unless_absent(
+            "read", key, partial(self._fs.cat_file, **span, **self._read_options)
+        )
+
+    def out_of_sight(self, key: str) -> StorageError:
+        """The error for an object that was there when its store was opened."""
+        return StorageError(
+            f"{self.name} is gone, or cannot be seen from {socket.gethostname()}: there is no "
+            f"{key}. Every worker must see a store at the same path or URL."
+        )
+
+    def window_for(self, size: int) -> int:
+        """How many requests of this many bytes to have under way."""
+        return min(max(_BYTES_AHEAD // max(size, 1), 2), OVERLAP)
 
     def read_many(self, keys: Iterable[str], expected_size: int = 1) -> Iterator[bytes | None]:
         """Read objects in order. Remote requests run ahead, so that their latencies overlap."""
-        largest = max(expected_size, 1)
+        largest = expected_size
 
         def window() -> int:
-            return min(max(_BYTES_AHEAD // largest, 2), OVERLAP)
+            return self.window_for(largest)
 
         for data in self.overlapped(self.read, keys, window):
             largest = max(largest, len(data or b""))
@@ -94,10 +112,12 @@ class Location:
         with ThreadPoolExecutor(OVERLAP) as pool:
             yield from in_order((pool.submit(request, item) for item in items), window)
 
-    def info(self, key: str = "") -> dict[str, Any] | None:
+    def info(self, key: str = "", *, denied_means_absent: bool = False) -> dict[str, Any] | None:
         """Return fsspec's description of an object or folder, or None if it does not exist."""
         self._fs.invalidate_cache()
-        return self._unless_absent("look up", key, self._fs.info)
+        with suppress(DeniedError if denied_means_absent else ()):  # type: ignore[arg-type]
+            return self._unless_absent("look up", key, self._fs.info)
+        return None
 
     def children(self, key: str = "") -> list[str]:
         """Return the names directly inside a folder; none if it does not exist."""
@@ -106,14 +126,20 @@ class Location:
         inside = (path.rstrip("/") for path in paths or [])
         return sorted({path.rsplit("/", 1)[-1] for path in inside if path != self._join(key)})
 
-    def change_times(self, key: str) -> dict[str, float]:
-        """Return when each object below a folder was last written, where the store says."""
+    def files(self, key: str = "") -> dict[str, dict[str, Any]]:
+        """Describe every object below a folder, under its key."""
         self._fs.invalidate_cache()
-        found = self._unless_absent("list", key, lambda path: self._fs.find(path, detail=True))
-        return {
-            path.removeprefix(f"{self.path}/"): change_time(info)
-            for path, info in (found or {}).items()
-        }
+        found = self._unless_absent("list", key, partial(self._fs.find, detail=True)) or {}
+        return {path.removeprefix(f"{self.path}/"): info for path, info in found.items()}
+
+    def infos(self, folder: str, keys: Iterable[str]) -> dict[str, dict[str, Any] | None]:
+        """Describe many objects of a folder: from a listing, or where that has no times, singly."""
+        keys, listed = list(keys), {}
+        with suppress(DeniedError):
+            listed = self.files(folder) if keys else {}
+        if listed and all(change_time(info) is not None for info in listed.values()):
+            return {key: listed.get(key) for key in keys}
+        return dict(zip(keys, self.overlapped(self.info, keys), strict=True))
 
     def write(self, key: str, data: bytes) -> None:
         """Write an object so that it appears whole or not at all."""
@@ -166,7 +192,7 @@ class Location:
         self._unless_absent("delete", key, lambda path: self._fs.rm(path, recursive=True))
 
     def _join(self, key: str) -> str:
-        return f"{self.path}/{key}" if key else self.path
+        return "/".join(filter(None, (self.path, key)))
 
     def _unless_absent(self, verb: str, key: str, action: Callable[[str], Result]) -> Result | None:
         def guarded(path: str) -> Result | None:
@@ -178,47 +204,25 @@ class Location:
         return self._attempt(verb, key, guarded)
 
     def _attempt(self, verb: str, key: str, action: Callable[[str], Result]) -> Result:
-        # Each back end has its own exceptions for 5xx, throttling and dropped connections, so
-        # whatever is not known to be permanent is tried again.
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 return action(self._join(key))
             except Exception as error:
-                reason = self._describe(error)
-                if self.is_local or _is_permanent(error) or attempt == ATTEMPTS:
+                reason, kind = (
+                    self._describe(error),
+                    DeniedError if is_denied(error) else StorageError,
+                )
+                if self.is_local or is_permanent(error) or attempt == ATTEMPTS:
                     break
             time.sleep(FIRST_DELAY * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))
         # Raised outside the handler, so that the original, which may quote a credential, is
         # not chained to it.
         where = f"{self.name}/{key}" if key else self.name
         tries = f" in {attempt} attempts" if attempt > 1 else ""
-        raise StorageError(f"Could not {verb} {where}{tries}: {reason}")
+        raise kind(f"Could not {verb} {where}{tries}: {reason}")
 
     def _describe(self, error: Exception) -> str:
         text = redact(f"{type(error).__name__}: {error}")
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return text
-
-
-def change_time(info: Mapping[str, Any]) -> float:
-    """Return the time of last change in fsspec's description of an object, or 0."""
-    stamp = info.get("mtime") or info.get("LastModified") or 0.0
-    return stamp.timestamp() if isinstance(stamp, datetime) else float(stamp)
-
-
-def _is_permanent(error: Exception) -> bool:
-    return (
-        isinstance(error, (*_PERMANENT, FileNotFoundError))
-        or getattr(error, "status", None) in _PERMANENT_HTTP
-        or type(error).__name__ == "NoCredentialsError"
-    )
-
-
-def _secret_values(options: Mapping[str, Any], inside_secret: bool = False) -> Iterator[str]:
-    for name, value in options.items():
-        is_secret = inside_secret or bool(_SECRET_OPTION.search(str(name)))
-        if isinstance(value, Mapping):
-            yield from _secret_values(value, is_secret)
-        elif is_secret and isinstance(value, str) and value:
-            yield value

@@ -6,6 +6,7 @@ Zarr 2.18 returning uninitialised memory for absent chunks of an array without a
 """
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,6 @@ from typing import Any
 import numcodecs
 import numpy as np
 
-from gdcdist._errors import InputError, StorageError
 from gdcdist._storage import blosc
 from gdcdist._storage.location import Location
 from gdcdist._typing import Array
@@ -25,7 +25,7 @@ DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 @dataclass(frozen=True)
 class ArrayFormat:
-    """An array's metadata document, in either format. A shard counts as one chunk."""
+    """An array's metadata document, in either format. Its chunks may lie inside shards."""
 
     document: Mapping[str, Any]
     attrs: Mapping[str, Any]
@@ -47,14 +47,59 @@ class ArrayFormat:
         return tuple(self.document["shape"])
 
     @property
+    def is_understood(self) -> bool:
+        """Whether its chunks can be found without zarr."""
+        return not self.is_version_3 or (
+            self.document["chunk_grid"]["name"] == "regular"
+            and self.document["chunk_key_encoding"]["name"] in ("default", "v2")
+            and not self.document.get("storage_transformers")
+        )
+
+    @cached_property
     def chunks(self) -> tuple[int, ...]:
-        if self.is_version_3:
-            return tuple(self.document["chunk_grid"]["configuration"]["chunk_shape"])
-        return tuple(self.document["chunks"])
+        return tuple(self._sharding["chunk_shape"]) if self._sharding else self._object_shape
+
+    @cached_property
+    def chunks_per_object(self) -> tuple[int, ...]:
+        return tuple(
+            outer // inner for outer, inner in zip(self._object_shape, self.chunks, strict=True)
+        )
+
+    @cached_property
+    def shard_index(self) -> "tuple[ArrayFormat, int, bool] | None":
+        """The format of a shard's table of offsets and lengths, its size, and if it comes last."""
+        if not self._sharding:
+            return None
+        shape, codecs = [*self.chunks_per_object, 2], self._sharding["index_codecs"]
+        document = _regrid(self.document, shape, codecs) | {"data_type": "uint64", "fill_value": 0}
+        size = 8 * math.prod(shape) + 4 * sum(codec["name"] == "crc32c" for codec in codecs)
+        is_last = self._sharding.get("index_location", "end") == "end"
+        return ArrayFormat(document | {"dimension_names": None}, {}, ()), size, is_last
+
+    @property
+    def _object_shape(self) -> tuple[int, ...]:
+        if not self.is_version_3:
+            return tuple(self.document["chunks"])
+        given = self.document["chunk_grid"].get("configuration", {}).get("chunk_shape")
+        return tuple(given or (min(max(size, 1), 1000) for size in self.shape))
+
+    @property
+    def _sharding(self) -> Mapping[str, Any] | None:
+        codecs = self.document.get("codecs", ())
+        is_sharded = [codec["name"] for codec in codecs] == ["sharding_indexed"]
+        return codecs[0]["configuration"] if is_sharded else None
+
+    @cached_property
+    def _of_chunk(self) -> Mapping[str, Any]:
+        """The document of an array that is a single one of these chunks."""
+        if not self.is_version_3:
+            return {**self.document, "shape": self.chunks}
+        return _regrid(self.document, self.chunks, (self._sharding or self.document)["codecs"])
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
-        dtype = self._open({}).dtype if self.is_version_3 else np.dtype(self.document["dtype"])
+        stated = self.document.get("dtype")
+        dtype = np.dtype(stated) if isinstance(stated, str) else self._open({}).dtype
         # Older xarray and Dask cannot hold NumPy's variable-width strings.
         return np.dtype(object) if dtype.kind == "T" else dtype.newbyteorder("=")
 
@@ -69,7 +114,7 @@ class ArrayFormat:
     @cached_property
     def is_plain_blosc(self) -> bool:
         """Whether a chunk is nothing but a Blosc frame of native numbers in C order."""
-        document = self.document
+        document = self._of_chunk
         if self.dtype.kind not in "biuf":
             return False
         if not self.is_version_3:
@@ -86,7 +131,7 @@ class ArrayFormat:
     @property
     def _ends_in_blosc(self) -> bool:
         if self.is_version_3:
-            return bool(self.document["codecs"][-1]["name"] == "blosc")
+            return bool(self._of_chunk["codecs"][-1]["name"] == "blosc")
         return bool((self.document["compressor"] or {}).get("id") == "blosc")
 
     def chunk_key(self, index: Sequence[int]) -> str:
@@ -108,7 +153,7 @@ class ArrayFormat:
                 # Opening an array costs more than decoding a chunk of IDs or alleles.
                 text = numcodecs.VLenUTF8().decode(numcodecs.Blosc().decode(data))
                 return np.asarray(text).reshape(self.chunks, order=self.document["order"])
-        first = self.chunk_key([0] * len(self.shape))
+        first = ArrayFormat(self._of_chunk, {}, ()).chunk_key([0] * len(self.shape))
         objects: dict[str, Any] = {first: data}
         try:
             return np.asarray(self._open(objects)[...], self.dtype)
@@ -119,9 +164,9 @@ class ArrayFormat:
     def _open(self, objects: dict[str, Any]) -> Any:
         """Open an array of this format, one chunk in size, that is stored in ``objects``."""
         zarr = _library()
-        document = {**self.document, "shape": self.chunks}
+        document = self._of_chunk
         objects[self.metadata_key] = json.dumps(document).encode()
-        if _library_is_version_2():
+        if library_is_version_2():
             return zarr.Array(zarr.storage.KVStore(objects), read_only=True)
         buffer = zarr.core.buffer.default_buffer_prototype().buffer
         objects.update({key: buffer.from_bytes(data) for key, data in objects.items()})
@@ -129,61 +174,20 @@ class ArrayFormat:
         return zarr.open_array(store, mode="r", zarr_format=document["zarr_format"])
 
 
-def read_group(location: Location) -> tuple[dict[str, Any], dict[str, ArrayFormat]]:
-    """Return a group's attributes, and those of its arrays that have named dimensions."""
-    top = _documents(location, [".zgroup", ".zattrs", ".zmetadata", "zarr.json"])
-    if not top:
-        there = "is not a Zarr store" if location.info() else "does not exist"
-        raise InputError(f"{location.name} {there}. `gdcdist convert` makes one from VCF or PLINK.")
-    if "zarr.json" in top:
-        return top["zarr.json"].get("attributes", {}), _version_3_arrays(location, top["zarr.json"])
-    documents = top.get(".zmetadata", {}).get("metadata", {})
-    # Consolidated metadata saves requests, but can be out of date. On disk, reading is free.
-    if location.is_local or not documents:
-        names = [name for name in location.children() if not name.startswith(".")]
-        if "wip" in names:
-            raise InputError(f"{location.name} is an unfinished conversion. Convert it again.")
-        keys = [f"{name}/{kind}" for name in names for kind in (".zarray", ".zattrs")]
-        documents = _documents(location, keys)
-    arrays = {}
-    for key, document in documents.items():
-        name, _, kind = key.partition("/")
-        attrs = dict(documents.get(f"{name}/.zattrs", {}))
-        if kind == ".zarray" and DIMENSIONS in attrs:
-            dims = tuple(attrs.pop(DIMENSIONS))
-            arrays[name] = ArrayFormat(document, attrs, dims)
-    return top.get(".zattrs", {}), arrays
+def _regrid(document: Mapping[str, Any], shape: Sequence[int], codecs: Any) -> dict[str, Any]:
+    grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
+    keys = {"chunk_key_encoding": {"name": "default"}, "storage_transformers": []}
+    return {**document, "shape": shape, "chunk_grid": grid, "codecs": codecs, **keys}
 
 
-def _version_3_arrays(location: Location, group: Mapping[str, Any]) -> dict[str, ArrayFormat]:
-    if _library_is_version_2():
-        raise InputError(
-            f"{location.name} is in Zarr format 3, which the installed zarr 2 "
-            "cannot read. Use an environment with zarr 3 (sgkit 0.10 does not allow it), or "
-            "write the store in format 2."
-        )
-    keys = [f"{name}/zarr.json" for name in location.children() if name != "zarr.json"]
-    arrays = {}
-    for key, document in _documents(location, keys).items():
-        attrs = dict(document.get("attributes", {}))
-        dims = attrs.pop(DIMENSIONS, document.get("dimension_names") or ())
-        if document["node_type"] == "array" and len(dims) == len(document["shape"]):
-            arrays[key.partition("/")[0]] = ArrayFormat(document, attrs, tuple(dims))
-    return arrays
+def open_with_zarr(location: Location, name: str) -> Any:
+    zarr = _library()
+    return zarr.open_array(
+        zarr.storage.FsspecStore.from_mapper(location.mapper()), path=name, mode="r"
+    )
 
 
-def _documents(location: Location, keys: Sequence[str]) -> dict[str, Any]:
-    documents = {}
-    for key, data in zip(keys, location.read_many(keys), strict=True):
-        if data is not None:
-            try:
-                documents[key] = json.loads(data)
-            except ValueError as error:
-                raise StorageError(f"{location.name}/{key} is damaged: {error}") from None
-    return documents
-
-
-def _library_is_version_2() -> bool:
+def library_is_version_2() -> bool:
     return str(_library().__version__).startswith("2.")
 
 

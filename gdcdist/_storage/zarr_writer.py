@@ -74,3 +74,11 @@ def write_metadata(
     consolidated = {"zarr_consolidated_format": 1, "metadata": documents | {".zattrs": attrs}}
     write_document(location, ".zmetadata", consolidated)
     write_document(location, ".zattrs", attrs)
+
+
+def is_written_here(document: Mapping[str, Any]) -> bool:
+    """Tell our arrays, which have all their chunks, from a copy that zarr made of one.
+
+    Attributes travel with a copy, but the order of the metadata's keys does not.
+    """
+    return list(document)[:2] == ["zarr_format", "shape"] and "compressor" in document

@@ -37,7 +37,7 @@ def convert(
     store
         The local folder to write.
     overwrite
-        Replace an existing Zarr store. Any other file or folder is never replaced.
+        Replace a store that `convert` wrote. A folder that holds anything else is never replaced.
     variants_chunk_size, samples_chunk_size
         The shape of a chunk; by default 1,000 variants by 10,000 samples.
     sample_file

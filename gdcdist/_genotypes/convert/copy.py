@@ -20,6 +20,8 @@ from gdcdist._genotypes.convert.spool import Spool
 from gdcdist._genotypes.convert.staging import staged_folder
 from gdcdist._genotypes.formats.genotype_file import CALLS, FileSource, read_slabs
 from gdcdist._genotypes.source import Contents, Source, split_by_chunk
+from gdcdist._storage.checksums import checksum, write_checksums
+from gdcdist._storage.chunks import Chunks, Index
 from gdcdist._storage.location import Location
 from gdcdist._storage.zarr_format import ArrayFormat
 from gdcdist._storage.zarr_writer import encode_chunk, new_array, write_metadata
@@ -31,7 +33,7 @@ logger = logging.getLogger("gdcdist")
 _ATTRIBUTES = {"vcf_zarr_version": "0.4", "source": f"gdcdist-{__version__}"}
 _MASK = f"{CALLS}_mask"
 # A variable's name, a chunk's index along its first axes, and the chunk's values.
-Chunks = Generator[tuple[str, tuple[int, ...], Array], None, None]
+Pieces = Generator[tuple[str, tuple[int, ...], Array], None, None]
 
 
 def copy_to_store(
@@ -50,11 +52,15 @@ def copy_to_store(
         arrays[_MASK] = _array_for(replace(genotypes[0], dtype=np.dtype(bool)))
     with staged_folder(target, Path(contents.location.path), overwrite) as folder:
         store = Location(folder)
+        sums: dict[str, dict[Index, str]] = {name: {} for name in arrays}
 
         def write(name: str, index: tuple[int, ...], values: Array) -> None:
-            array = arrays[name]
-            key = array.chunk_key([*index, *[0] * (values.ndim - len(index))])
-            store.write(f"{name}/{key}", encode_chunk(array, values))
+            whole_index, data = (
+                (*index, *[0] * (values.ndim - len(index))),
+                encode_chunk(arrays[name], values),
+            )
+            store.write(f"{name}/{arrays[name].chunk_key(whole_index)}", data)
+            sums[name][whole_index] = checksum(data)
             if name == CALLS:
                 write(_MASK, index, values < 0)
 
@@ -64,6 +70,8 @@ def copy_to_store(
                 # The window keeps the reader from filling memory ahead of the threads.
                 for _ in in_order((pool.submit(write, *piece) for piece in pieces), workers + 1):
                     pass
+        for name, array in arrays.items():
+            write_checksums(Chunks(store, name, array), sums[name])
         write_metadata(store, arrays, _ATTRIBUTES)
     n_variants, n_samples = genotypes[0].shape[:2]
     names = ", ".join(source.name for source in genotypes)
@@ -86,14 +94,14 @@ def _array_for(source: Source) -> ArrayFormat:
     return new_array(*grid, level=level, shuffle=shuffle, attrs=source.attrs)
 
 
-def _column_chunks(sources: Sequence[Source]) -> Chunks:
+def _column_chunks(sources: Sequence[Source]) -> Pieces:
     for source in sources:
         rows, *further = map(np.arange, source.shape)
         for part in split_by_chunk(rows, source.chunks[0]):
             yield source.name, (part.chunk,), source.read([rows[part.target], *further])
 
 
-def _genotype_chunks(sources: Sequence[FileSource], folder: Path, progress: bool) -> Chunks:
+def _genotype_chunks(sources: Sequence[FileSource], folder: Path, progress: bool) -> Pieces:
     n_variants, height = sources[0].shape[0], sources[0].chunks[0]
     bar = tqdm(total=n_variants, desc="Convert", unit=" variants", disable=not progress)
     with bar, ExitStack() as stack:

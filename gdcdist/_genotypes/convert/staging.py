@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gdcdist._errors import InputError, StorageError
+from gdcdist._storage.location import Location
+from gdcdist._storage.ownership import refuse_to_replace_others
 
 
 def check_target(store: str | os.PathLike[str], source: Path, overwrite: bool) -> Path:
@@ -23,7 +25,15 @@ def check_target(store: str | os.PathLike[str], source: Path, overwrite: bool) -
         raise InputError(f"The store {store} exists. Replace it with overwrite=True (--overwrite).")
     if source.resolve().is_relative_to(target):
         raise InputError(f"Replacing {store} would delete {source}. Choose another name.")
+    refuse_to_replace_others(Location(target), _is_converted)
     return target
+
+
+def _is_converted(name: str) -> bool:
+    return (
+        name.startswith(("call_", "variant_", "sample_", "contig_", "filter_"))
+        and "_gdc_" not in name
+    )
 
 
 @contextmanager

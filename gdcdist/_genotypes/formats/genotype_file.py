@@ -27,7 +27,8 @@ from gdcdist._genotypes.formats.sites import (
     site_variables,
 )
 from gdcdist._genotypes.source import CHUNKS, Contents, Source, Tile, split_by_chunk
-from gdcdist._storage.location import Location, change_time
+from gdcdist._storage.file_systems import version_of
+from gdcdist._storage.location import Location
 from gdcdist._typing import Array, Arrays
 
 CALLS, DOSAGES, PROBABILITIES = "call_genotype", "call_DS", "call_GP"
@@ -91,8 +92,7 @@ def file_contents(
     sizes |= {"alleles": int(n_alleles.max(initial=2)), "ploidy": 2, "alt_alleles": widest - 1}
     sizes["genotypes"] = widest * (widest + 1) // 2
     location = Location(decoder.path)
-    info = location.info() or {}
-    stamp = (location.path, str(info.get("size")), str(change_time(info)), repr(decoder))
+    stamp = (location.identity, version_of(location.info() or {}), repr(decoder))
 
     def described(name: str, dims: tuple[str, ...], dtype: Any) -> dict[str, Any]:
         shape = tuple(sizes[dim] for dim in dims)

@@ -1,0 +1,131 @@
+"""Where tasks run: on threads, or on the active cluster."""
+
+import math
+import time
+import uuid
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+from gdcdist._concurrency import active_client
+from gdcdist._engine import workers
+
+# While one thread waits for its first chunk, another can use the core.
+THREADS_PER_CORE_IF_REMOTE = 3
+_FEWEST_TASKS_PER_THREAD = 4
+# An adaptive cluster grows only if it sees more than five seconds of work for each thread.
+_MOST_TASKS_PER_THREAD = 64
+_WAITING_BYTES_PER_THREAD = 2**27
+_SECONDS_BETWEEN_COUNTS = 2
+
+
+class Runner(ABC):
+    @abstractmethod
+    def share(self, key: Hashable, value: Any) -> Any:
+        """Send something that many tasks need, once, and return a future of it."""
+
+    @abstractmethod
+    def submit(
+        self,
+        kind: str,
+        function: Callable[..., Any],
+        arguments: Sequence[Any],
+        futures: Sequence[Any],
+    ) -> Any:
+        """Call a function with the arguments, and then the results of the futures."""
+
+    @abstractmethod
+    def window(self, result_bytes: int) -> int:
+        """How many blocks to have under way, if each one's result is this large."""
+
+
+@contextmanager
+def running(*, is_remote: bool) -> Iterator[Runner]:
+    if (client := active_client()) is not None:
+        with workers.naming_mismatch():
+            yield _Cluster(client)
+        return
+    n_threads = dask.config.get("num_workers", None) or CPU_COUNT * (
+        THREADS_PER_CORE_IF_REMOTE if is_remote else 1
+    )
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        n_threads = 1
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield _Threads(pool, n_threads)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _Threads(Runner):
+    def __init__(self, pool: ThreadPoolExecutor, n_threads: int) -> None:
+        self._pool, self._n_threads = pool, n_threads
+
+    def share(self, key: Hashable, value: Any) -> Any:
+        future: Future[Any] = Future()
+        future.set_result(value)
+        return future
+
+    def submit(
+        self,
+        kind: str,
+        function: Callable[..., Any],
+        arguments: Sequence[Any],
+        futures: Sequence[Any],
+    ) -> Any:
+        # What a task waits for was submitted before it, and so has been started.
+        return self._pool.submit(lambda: function(*arguments, *(f.result() for f in futures)))
+
+    def window(self, result_bytes: int) -> int:
+        return _FEWEST_TASKS_PER_THREAD * self._n_threads
+
+
+class _Cluster(Runner):
+    def __init__(self, client: Any) -> None:
+        self._client, self._run, self._numbers = client, uuid.uuid4().hex, count()
+        self._sent: dict[Hashable, Any] = {}
+        self._n_threads, self._counted = 0, -math.inf
+
+    def share(self, key: Hashable, value: Any) -> Any:
+        from distributed import Future
+
+        if isinstance(value, Future):
+            return value
+        if key not in self._sent:
+            # A task, unlike scattered data, comes back if the workers that held it die.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                parcel, name = workers.as_parcel(value), f"gdc-shared-{len(self._sent)}{self._run}"
+                self._sent[key] = self._client.submit(lambda *parts: parts, *parcel, key=name)
+        return self._sent[key]
+
+    def submit(
+        self,
+        kind: str,
+        function: Callable[..., Any],
+        arguments: Sequence[Any],
+        futures: Sequence[Any],
+    ) -> Any:
+        task, key = (
+            workers.as_task(function, *arguments),
+            (f"gdc-{kind}-{self._run}", next(self._numbers)),
+        )
+        # Writing comes first, since it frees memory and saves work.
+        return self._client.submit(
+            workers.gate(), task, *futures, key=key, priority=kind != "block"
+        )
+
+    def window(self, result_bytes: int) -> int:
+        """It follows the cluster as that grows or shrinks."""
+        if time.monotonic() - self._counted > _SECONDS_BETWEEN_COUNTS:
+            self._n_threads = max(sum(self._client.nthreads().values()), 2)
+            self._counted = time.monotonic()
+        fitting = _WAITING_BYTES_PER_THREAD // max(result_bytes, 1)
+        return self._n_threads * min(max(fitting, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
