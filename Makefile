@@ -2,7 +2,7 @@ PYTHON ?= python3
 STACKS := current sgkit
 KERNEL_TESTS := $(wildcard $(patsubst %,tests/test_%*.py,dosages extensions pvalues scan sets simulate stores))
 
-.PHONY: demo test test-bounds lint benchmark pins $(STACKS:%=test-%)
+.PHONY: demo test test-bounds test-lowest lint benchmark pins $(STACKS:%=test-%)
 
 demo: .venv/current/.installed
 	.venv/current/bin/gdcdist demo
@@ -15,6 +15,15 @@ $(STACKS:%=test-%): test-%: .venv/%/.installed
 # Checked kernels get a cache of their own: numba's does not tell them from the usual ones.
 test-bounds: .venv/current/.installed
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked-kernels .venv/current/bin/pytest -q $(KERNEL_TESTS)
+
+# Needs uv. Every direct dependency is at its lower bound, and all else as new as that allows.
+test-lowest:
+	uv venv --quiet --clear --python 3.11 .venv/lowest
+	uv pip compile --quiet --python .venv/lowest --resolution lowest-direct --no-deps \
+	    pyproject.toml --extra s3 > .venv/lowest/bounds.txt
+	uv pip install --quiet --python .venv/lowest --editable . bio2zarr \
+	    --requirement .venv/lowest/bounds.txt --requirement requirements/test.in
+	.venv/lowest/bin/pytest -q
 
 lint: .venv/current/.installed
 	.venv/current/bin/ruff check .

@@ -163,8 +163,8 @@ def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, m
     assert len([r for r in requests if r["path"] in reads]) == len(reads)  # and no HEAD
     assert len(reads) == len(set(reads)) == 3 * N_BLOCKS
     assert not [key for key in used_here if re.match(r"(call|variant)_\w+/\d", key)]
-    # The null fit, the genotypes' source, the plan of the store and its lease, once each.
-    assert len(census.shared) == 4
+    # The fit, the sources, the outputs, the plan of the store and its lease go once each.
+    assert len(census.shared) == len(set(census.shared)) == 6
     assert 2 < census.most < N_BLOCKS * 2 / 3
     assert_same(stored(s3, "all.zarr"), uploaded)
     write(s3, "all.tsv.gz", results)

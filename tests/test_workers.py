@@ -181,7 +181,7 @@ def test_the_manuals_scan_through_dask_gateway_is_interrupted_and_resumed(
 
     manual = (Path(__file__).parents[1] / "docs/scale.md").read_text()
     example = next(block for block in manual.split("```") if "dask_gateway.Gateway(" in block)
-    results, expected = slow_scan(0.5, 120)
+    results, expected = slow_scan(0.3, 120)
     out, most_workers = tmp_path / "r.zarr", []
     names = {"dask_gateway": dask_gateway, "gdcdist": gdcdist, "address": gateway_address}
     names |= {"results": results, "out": out}
@@ -193,8 +193,11 @@ def test_the_manuals_scan_through_dask_gateway_is_interrupted_and_resumed(
 
     threading.Thread(target=interrupt, daemon=True).start()
     code = example.removeprefix("py").replace("maximum=64", "maximum=2")
+    # A job in the background starts with this signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         exec(code, names)
+    signal.signal(signal.SIGINT, handler)
     assert most_workers == [(2, {"127.0.0.1"})]
     written = {path: path.stat().st_mtime_ns for path in out.glob("variant_position/[0-9]*")}
     assert len(written) < 30

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._concurrency import in_order
-from gdcdist._engine.execution import BlockResult, stored_views, submit_blocks
+from gdcdist._engine.execution import BlockResult, block_tasks, stored_views
 from gdcdist._engine.runners import Runner, running
 from gdcdist._genotypes.view import View, load_values, view_of
 from gdcdist._storage import absences
@@ -88,7 +88,7 @@ class Blocks:
         ):
             computed: Iterator[BlockResult] = (([], {}) for _ in indices)
             if self.computed:
-                futures = submit_blocks(runner, self.lazy_arrays, indices)
+                futures = map(runner.submit, block_tasks(runner, self.lazy_arrays, indices))
                 computed = in_order(futures, partial(runner.window, self.block_bytes))
             # Reading far ahead pays only where requests are slow, and pieces can be large.
             ahead = min(max(_BYTES_AHEAD // max(self.block_bytes, 1), 2), OVERLAP)

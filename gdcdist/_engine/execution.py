@@ -5,7 +5,7 @@ number of tasks, and a block's chunks and partial sums never leave the task that
 """
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -15,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
 from dask.optimization import cull
 
-from gdcdist._engine.graph import SHARED
+from gdcdist._engine.graph import SHARED, last_step
 from gdcdist._engine.runners import Runner
 from gdcdist._genotypes.view import View, views_in
 from gdcdist._storage import absences
@@ -27,19 +27,19 @@ _BLOCKS_PER_CUT = 128
 BlockResult = tuple[list[Array], absences.Absences]
 
 
-def submit_blocks(
-    runner: Runner, arrays: Sequence[da.Array], blocks: Iterable[int]
-) -> Iterator[Any]:
-    """Yield futures of `BlockResult`, submitted when asked for. Only the first axis has blocks."""
+def block_tasks(runner: Runner, arrays: Sequence[da.Array], blocks: Iterable[int]) -> Iterator[Any]:
+    """Yield the runner's tasks for `BlockResult`s. Only the first axis has blocks."""
     future_type = getattr(sys.modules.get("distributed"), "Future", ())
-    for graph, keys in _block_graphs(arrays, blocks):
+    steps = [last_step(array) for array in arrays]
+    finishing = runner.share("finishing", [function for _, _, function in steps])
+    for graph, keys in _block_graphs(arrays, [step[:2] for step in steps], blocks):
         shared = [
             key for key, value in graph.items() if _is_shared(key) or isinstance(value, future_type)
         ]
         # Persisted data arrive bare, and the rest as they stood in the graph.
         are_bare = [isinstance(graph[key], future_type) for key in shared]
         futures = [runner.share(key, graph.pop(key)) for key in shared]
-        yield runner.submit("block", _run, (graph, keys, shared, are_bare), futures)
+        yield runner.task("block", _run, (graph, keys, shared, are_bare), [finishing, *futures])
 
 
 def stored_views(arrays: Iterable[da.Array]) -> list[View]:
@@ -53,19 +53,24 @@ def _is_shared(key: object) -> bool:
 
 
 def _block_graphs(
-    arrays: Sequence[da.Array], blocks: Iterable[int]
+    arrays: Sequence[da.Array], wanted: Sequence[tuple[str, int]], blocks: Iterable[int]
 ) -> Iterator[tuple[dict[Any, Any], list[Any]]]:
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
     remaining = iter(blocks)
     while cut := list(islice(remaining, _BLOCKS_PER_CUT)):
-        keys = [[(a.name, block, *[0] * (a.ndim - 1)) for a in arrays] for block in cut]
+        keys = [[(name, block, *[0] * (ndim - 1)) for name, ndim in wanted] for block in cut]
         tasks = graph.cull({key for own in keys for key in own}).to_dict() if arrays else {}
         for own in keys:
             yield cull(tasks, own)[0], own
 
 
 def _run(
-    graph: dict[Any, Any], keys: list[Any], shared: list[Any], are_bare: list[bool], *values: Any
+    graph: dict[Any, Any],
+    keys: list[Any],
+    shared: list[Any],
+    are_bare: list[bool],
+    finishing: list[Callable[[Any], Array]],
+    *values: Any,
 ) -> BlockResult:
     given = ((literal(v),) if is_bare else v for v, is_bare in zip(values, are_bare, strict=True))
     with absences.recording() as absent:
@@ -75,4 +80,4 @@ def _run(
             if keys
             else ()
         )
-    return list(arrays), absent
+    return [finish(own) for finish, own in zip(finishing, arrays, strict=True)], absent

@@ -7,6 +7,7 @@ Between the genotypes and the outputs, a block is one Python object for a run of
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
+from weakref import WeakValueDictionary
 
 import dask.array as da
 import numpy as np
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 # Keys with this prefix hold data that all tasks share.
 SHARED = "gdc-shared-"
+_extracts: "WeakValueDictionary[str, _Extract]" = WeakValueDictionary()
 
 
 class Job(Protocol):
@@ -90,8 +92,9 @@ def extract(
     If ``ragged``, blocks differ in the length of the last axis, which is cut or padded with zeros.
     """
     axes = "vabc"[: len(shape) + 1]
+    function = _Extract(stage.name, name, np.dtype(dtype), shape, ragged)
     array: da.Array = da.blockwise(
-        _Extract(name, np.dtype(dtype), shape, ragged),
+        function,
         axes,
         stage,
         "v",
@@ -100,7 +103,19 @@ def extract(
         name=f"gdc-{name}-{digest(stage.name, repr(shape))}",
         meta=np.empty((0,) * len(axes), dtype),
     )
+    _extracts[array.name] = function
     return array
+
+
+def last_step(array: da.Array) -> tuple[str, int, Callable[[Any], Array]]:
+    """Return the name and axes of the blocks from which a function makes the array's.
+
+    Most of a block's tasks only pick an output from a stage, and are not worth sending.
+    """
+    function = _extracts.get(array.name)
+    if function is not None and function.stage in array.dask.layers:
+        return function.stage, 1, function
+    return array.name, array.ndim, np.asarray
 
 
 class _Limited:
@@ -114,6 +129,7 @@ class _Limited:
 
 @dataclass(frozen=True)
 class _Extract:
+    stage: str
     name: str
     dtype: np.dtype[Any]
     shape: tuple[int, ...]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.system import CPU_COUNT
@@ -32,14 +32,18 @@ class Runner(ABC):
         """Send something that many tasks need, once, and return a future of it."""
 
     @abstractmethod
-    def submit(
+    def task(
         self,
         kind: str,
         function: Callable[..., Any],
         arguments: Sequence[Any],
-        futures: Sequence[Any],
+        inputs: Sequence[Any],
     ) -> Any:
-        """Call a function with the arguments, and then the results of the futures."""
+        """Call a function with the arguments, and then the results of shares and other tasks."""
+
+    @abstractmethod
+    def submit(self, task: Any) -> Any:
+        """Return a future of a task. It and its inputs need not start before."""
 
     @abstractmethod
     def window(self, result_bytes: int) -> int:
@@ -73,18 +77,30 @@ class _Threads(Runner):
         future.set_result(value)
         return future
 
-    def submit(
+    def task(
         self,
         kind: str,
         function: Callable[..., Any],
         arguments: Sequence[Any],
-        futures: Sequence[Any],
+        inputs: Sequence[Any],
     ) -> Any:
         # What a task waits for was submitted before it, and so has been started.
-        return self._pool.submit(lambda: function(*arguments, *(f.result() for f in futures)))
+        return self._pool.submit(lambda: function(*arguments, *(f.result() for f in inputs)))
+
+    def submit(self, task: Any) -> Any:
+        return task
 
     def window(self, result_bytes: int) -> int:
         return _FEWEST_TASKS_PER_THREAD * self._n_threads
+
+
+class _Task(NamedTuple):
+    key: str
+    graph: dict[str, Any]
+
+
+def _reference(given: Any) -> Any:
+    return given.key if isinstance(given, _Task) else given
 
 
 class _Cluster(Runner):
@@ -106,21 +122,25 @@ class _Cluster(Runner):
                 self._sent[key] = self._client.submit(lambda *parts: parts, *parcel, key=name)
         return self._sent[key]
 
-    def submit(
+    def task(
         self,
         kind: str,
         function: Callable[..., Any],
         arguments: Sequence[Any],
-        futures: Sequence[Any],
+        inputs: Sequence[Any],
     ) -> Any:
-        task, key = (
-            workers.as_task(function, *arguments),
-            (f"gdc-{kind}-{self._run}", next(self._numbers)),
-        )
-        # Writing comes first, since it frees memory and saves work.
-        return self._client.submit(
-            workers.gate(), task, *futures, key=key, priority=kind != "block"
-        )
+        key = f"gdc-{kind}-{self._run}-{next(self._numbers)}"
+        graph = {
+            key: (workers.gate(), workers.as_task(function, *arguments), *map(_reference, inputs))
+        }
+        for own in inputs:
+            graph |= own.graph if isinstance(own, _Task) else {}
+        return _Task(key, graph)
+
+    def submit(self, task: Any) -> Any:
+        """A task goes with its inputs in one message, and only its own end is reported back."""
+        # The oldest comes first, since results are taken in order.
+        return self._client.get(task.graph, task.key, sync=False, priority=-next(self._numbers))
 
     def window(self, result_bytes: int) -> int:
         """It follows the cluster as that grows or shrinks."""

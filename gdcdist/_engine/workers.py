@@ -81,9 +81,9 @@ def naming_mismatch() -> Iterator[None]:
 
 def check_workers(client: Any) -> None:
     """Check those that are there now. One that is just leaving is no reason to stop."""
-    for outcome in client.run(gate(), on_error="return").values():
+    for address, outcome in client.run(gate(), on_error="return").items():
         if isinstance(outcome, RuntimeError) and str(outcome).startswith(_MISMATCH):
-            raise InputError(str(outcome))
+            raise InputError(str(outcome).replace("a worker", f"the worker {address}"))
 
 
 def check_here(expected: str) -> None:

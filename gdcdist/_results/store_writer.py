@@ -13,7 +13,7 @@ from dask.base import tokenize
 from gdcdist._concurrency import in_order
 from gdcdist._digest import digest
 from gdcdist._engine.blocks import progress_bar
-from gdcdist._engine.execution import submit_blocks
+from gdcdist._engine.execution import block_tasks
 from gdcdist._engine.runners import Runner
 from gdcdist._errors import InputError, StorageError
 from gdcdist._genotypes.view import view_of
@@ -169,16 +169,16 @@ class StoreWriter:
             for rows in map(self.pieces.rows, wanted)
         ]
         needed = dict.fromkeys(block for span in spans for block in span)
-        submitted = submit_blocks(runner, self.blocks.lazy_arrays, needed)
+        upcoming = block_tasks(runner, self.blocks.lazy_arrays, needed)
         shared = [runner.share("pieces", self.pieces), runner.share("lease", held)]
-        futures: dict[int, Any] = {}
+        tasks: dict[int, Any] = {}
         for piece, span in zip(wanted, spans, strict=True):
-            futures = {
-                block: futures[block] if block in futures else next(submitted) for block in span
-            }
+            tasks = {block: tasks[block] if block in tasks else next(upcoming) for block in span}
             own = {name: values[self.pieces.rows(piece)] for name, values in self.held.items()}
             arguments = (piece, int(edges[span[0]]), own)
-            yield runner.submit("write", write_piece, arguments, [*shared, *futures.values()])
+            yield runner.submit(
+                runner.task("write", write_piece, arguments, [*shared, *tasks.values()])
+            )
 
     def _finish(self, held: lease.Lease, done: Progress, absent: absences.Absences) -> None:
         held.check()
