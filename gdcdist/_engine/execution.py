@@ -58,7 +58,9 @@ def _block_graphs(
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
     remaining = iter(blocks)
     while cut := list(islice(remaining, _BLOCKS_PER_CUT)):
-        keys = [[(name, block, *[0] * (ndim - 1)) for name, ndim in wanted] for block in cut]
+        keys: list[list[Any]] = [
+            [(name, block, *[0] * (ndim - 1)) for name, ndim in wanted] for block in cut
+        ]
         tasks = graph.cull({key for own in keys for key in own}).to_dict() if arrays else {}
         for own in keys:
             yield cull(tasks, own)[0], own
