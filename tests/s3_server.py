@@ -68,6 +68,7 @@ class _Faults:
             start_response("200 OK", [])
             return [json.dumps(log).encode()]
         entry = {"method": environ["REQUEST_METHOD"], "path": path, "fault": None}
+        entry["range"] = environ.get("HTTP_RANGE")
         self.log.append(entry)
         if faults.get("unlisted"):
             return self._as_if_unlisted(environ, start_response)

@@ -26,8 +26,11 @@ from gdcdist._engine.cluster import local_cluster
 from gdcdist._storage.location import Location
 from tests import s3_server
 from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan, shorten
+from tests.test_direct_files import FILES, assert_same_tests, opened, small, write_files
 from tests.test_sets import scan_sets, windowed
 
+# Expected values are computed on threads on purpose, of which older versions of Dask warn.
+pytestmark = pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 N_BLOCKS = 24
 # The libraries alone take up to 0.4 GB, and Dask spills at 70% of the limit.
 MEMORY_LIMIT = 800 * 10**6
@@ -165,13 +168,33 @@ def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, m
     assert not [key for key in used_here if re.match(r"(call|variant)_\w+/\d", key)]
     # The fit, the sources, the outputs, the plan of the store and its lease go once each.
     assert len(census.shared) == len(set(census.shared)) == 6
-    assert 2 < census.most < N_BLOCKS * 2 / 3
+    n_tasks = 2 * N_BLOCKS  # Here each block is a piece, and has a task that writes it.
+    assert 2 < census.most < n_tasks / 2
     assert_same(stored(s3, "all.zarr"), uploaded)
     write(s3, "all.tsv.gz", results)
     assert_same(stored(s3, "all.tsv.gz").squeeze(), uploaded.squeeze(), ["neg_log10_p"], rtol=1e-8)
     objects = s3.fs.cat("bucket/all.zarr/**/.z*") | s3.fs.cat("bucket/all.zarr/.z*")
     assert len(objects) > 20
     assert not any(s3_server.SECRET.encode() in data for data in objects.values())
+
+
+def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path):
+    write_files(small(), tmp_path)
+    s3.fs.put(str(tmp_path), "bucket/files", recursive=True)
+    for name in FILES:
+        if name.endswith(".pgen"):
+            with pytest.raises(gdcdist.InputError, match="from disk only"):
+                opened(f"s3://bucket/files/{name}", storage_options=s3.options)
+            assert_same_tests(scan(opened(tmp_path / name)), scan(small()))
+            continue
+        ds = opened(f"s3://bucket/files/{name}", storage_options=s3.options)
+        s3.control()
+        write(s3, f"{name}.zarr", gdcdist.gwas_gdc(ds.isel(variants=[3, 9]), traits="y"))
+        (request,) = [r for r in s3.control() if "/files/" in r["path"]]
+        first, last = map(int, request["range"].removeprefix("bytes=").split("-"))
+        assert last - first < (tmp_path / name).stat().st_size / 3
+        expected = scan(small().isel(variants=[3, 9]), covariates=())
+        assert_same_tests(stored(s3, f"{name}.zarr"), expected)
 
 
 def test_one_request_in_ten_failing(s3, client, uploaded):

@@ -55,7 +55,7 @@ def test_wide_rows_wait_on_disk(tmp_path, monkeypatch):
     convert(tmp_path / "x", tmp_path / "first.vcz")  # So that imports do not count below.
     codes = write_plink(tmp_path / "x", 1200, 12_000, byte=np.add.outer(range(1200), range(3000)))
     monkeypatch.setattr(spool, "MOST_BUFFERED_BYTES", 1000)
-    monkeypatch.setattr("gdcdist._genotypes.formats.genotype_file.SLAB_BYTES", 80_000)
+    monkeypatch.setattr("gdcdist._genotypes.formats.file_source.SLAB_BYTES", 80_000)
     tracemalloc.start()
     chunks = {"variants_chunk_size": 1000, "samples_chunk_size": 700}
     convert(tmp_path / "x", tmp_path / "x.vcz", workers=1, **chunks)
@@ -81,6 +81,10 @@ def test_existing_targets(prefix, tmp_path):
     with pytest.raises(InputError, match="would delete"):
         convert(store / "inside", store, overwrite=True)
     write_plink(prefix, 3, 4)
+    with pytest.raises(InputError, match="gdcdist did not write there"):
+        convert(prefix, store, overwrite=True)
+    for path in store.glob("inside.*"):
+        path.unlink()
     convert(prefix, store, overwrite=True)
     assert zarr.open_group(store, mode="r")["call_genotype"].shape == (3, 4, 2)
     assert not list(tmp_path.glob(".*"))

@@ -315,3 +315,52 @@ def test_a_living_writer_is_respected_and_a_silent_one_is_replaced(tmp_path, mon
     gdcdist.write_results(results, "r.zarr")
     assert time.monotonic() - start > lease.BEATS_UNTIL_DEAD * 0.2
     assert not list((tmp_path / "r.zarr").glob(f"{lease.PREFIX}*"))
+
+
+@pytest.mark.parametrize("edit", ["removed", "dated back", "behind a link"])
+@pytest.mark.parametrize("opener", [gdcdist.load_dataset, xr.open_zarr])
+def test_every_kind_of_edit_stops_a_rerun(edit, opener, tmp_path):
+    store = save(cohort(), tmp_path / "s")
+    chunk, other = store / "call_genotype/0.0.0", store / "call_genotype/1.0.0"
+    if edit == "behind a link":
+        chunk.symlink_to(chunk.rename(tmp_path / "target"))
+    write(opener(store))
+    if edit == "removed":
+        chunk.unlink()
+    else:
+        chunk.write_bytes(other.read_bytes())
+        os.utime(chunk, (1e9, 1e9))
+    with pytest.raises(InputError, match="has changed since"):
+        write(opener(store))
+
+
+def test_an_edit_is_found_under_results_in_another_order(tmp_path):
+    store = save(cohort(), tmp_path / "s", 4)
+    results = lazy(gdcdist.load_dataset(store)).isel(variants=slice(None, None, -1))
+    gdcdist.write_results(results, "r.zarr")
+    (tmp_path / "r.zarr/variant_position/2").unlink()
+    shutil.copy(store / "call_genotype/0.0.0", store / "call_genotype/2.0.0")
+    with pytest.raises(InputError, match="has changed since"):
+        gdcdist.write_results(results, "r.zarr")
+
+
+def test_results_that_xarray_reads_are_not_written_over_themselves():
+    write(cohort())
+    with pytest.raises(InputError, match="are read from"):
+        gdcdist.write_results(
+            xr.open_zarr("r.zarr").isel(variants=[0, 1]), "r.zarr", overwrite=True
+        )
+    assert_same(shorten(gdcdist.load_results("r.zarr")).compute(), scan(cohort(), covariates=()))
+
+
+@pytest.mark.parametrize("key", ["contig_id/0", "variant_position/.zarray"])
+def test_a_rerun_restores_what_a_result_store_lost(key, tmp_path):
+    write(cohort())
+    whole = gdcdist.load_results("r.zarr").compute()
+    (tmp_path / "r.zarr" / key).unlink()
+    with pytest.raises(StorageError, match=key):
+        gdcdist.load_results("r.zarr")
+    write(cohort())
+    xr.testing.assert_equal(gdcdist.load_results("r.zarr").compute(), whole)
+    for named in (fsspec.get_mapper("r.zarr"), shutil.make_archive("r.zarr", "zip", "r.zarr")):
+        xr.testing.assert_equal(gdcdist.load_results(named).compute(), whole)

@@ -10,8 +10,8 @@ import pytest
 
 import gdcdist
 from gdcdist._genotypes.dataset import to_dataset
-from gdcdist._genotypes.formats import locate, open_format
-from gdcdist._genotypes.formats.genotype_file import CALLS, Decoder, file_contents
+from gdcdist._genotypes.formats.file_source import CALLS, Decoder
+from gdcdist._genotypes.formats.genotype_file import file_contents
 from gdcdist._genotypes.formats.sites import Samples, Site, site_table
 from gdcdist._models.linear import LinearFit, LinearModel
 from gdcdist._models.model import Stage
@@ -19,52 +19,33 @@ from gdcdist._models.scores import assemble
 from gdcdist._results.outputs import OUTPUTS, Output
 from gdcdist._scan import setup
 from gdcdist._scan.settings import SetSettings, VariantSettings
+from gdcdist._storage.location import Location
 from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._text import text_column
 from tests import reference
-from tests.cohorts import assert_same, beside_dosages, cohort, messy_calls, save, scan, shorten
-from tests.real_data import run_program
-from tests.test_convert_formats import write_vcf
+from tests.cohorts import assert_same, cohort, messy_calls, save, scan, shorten
 from tests.test_sets import scan_sets, windowed
 
 
 @dataclass(frozen=True, eq=False)
 class NpyDecoder(Decoder):
     def variants(self, rows, remarks):
-        calls = np.load(self.path, mmap_mode="r")
+        calls = np.load(self.file.path, mmap_mode="r")
         yield from ({CALLS: calls[row]} for row in rows)
 
 
 def test_a_new_format_serves_every_kind_of_scan(tmp_path, monkeypatch):
-    monkeypatch.setattr("gdcdist._genotypes.formats.genotype_file.SLAB_BYTES", 700)
+    monkeypatch.setattr("gdcdist._genotypes.formats.file_source.SLAB_BYTES", 700)
     ds = cohort(1, 23, make=messy_calls)
     np.save(tmp_path / "x.npy", ds.call_genotype.values)
     sites = site_table(Site("1", 100 + 100 * i, f"rs{i}", list("ACGT")) for i in range(23))
     samples = Samples(SampleIds(text_column(ds.sample_id.values)))
-    contents = file_contents(NpyDecoder(tmp_path / "x.npy", 70), samples, sites, [CALLS])
+    contents = file_contents(NpyDecoder(Location(tmp_path / "x.npy"), 70), samples, sites, [CALLS])
     ours = to_dataset(contents).assign(ds[["y", "z"]])
     assert_same(scan(ours, condition="rs4"), scan(ds, condition="rs4"))
     part = {"regions": "1:300-1900", "remove": ["s3", "s50"]}
     assert_same(scan(gdcdist.select(ours, **part)), scan(gdcdist.select(ds, **part)))
     assert_same(*(scan_sets(windowed(own, (5, 12), (0, 7))) for own in (ours, ds)))
-
-
-@pytest.mark.parametrize("suffix", ["vcf", "bed", "pgen", "bgen"])
-@beside_dosages
-def test_a_file_as_a_source_equals_its_copy(suffix, tmp_path):
-    ds = cohort(2, missing=0.05)
-    texts = np.array(["0/0", "0/1", "1/1", "./.", "./."])[ds.call_genotype.values.sum(axis=2)]
-    records = [f"1 {row + 1} rs{row} A C GT {' '.join(own)}" for row, own in enumerate(texts)]
-    load = ["plink2", "--vcf", write_vcf(tmp_path / "x.vcf", records, ds.sample_id.values)]
-    for action in (["--make-bed"], ["--make-pgen"], ["--export", "bgen-1.2", "ref-first"]):
-        run_program(*load, *action, "--memory", 700, "--out", tmp_path / "x")
-    gdcdist.convert(tmp_path / f"x.{suffix}", tmp_path / "x.vcz")
-    direct = to_dataset(open_format(*locate(tmp_path / f"x.{suffix}")))
-    copied = gdcdist.load_dataset(tmp_path / "x.vcz")
-    for name, variable in direct.items():
-        np.testing.assert_array_equal(variable, copied[name], err_msg=name)
-    chosen = gdcdist.select(direct.assign(ds[["y", "z"]]), variants=["rs0", "rs5", "rs6"])
-    assert_same(scan(chosen), scan(ds.isel(variants=[0, 5, 6])))
 
 
 class LookingFit(LinearFit):

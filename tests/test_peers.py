@@ -109,6 +109,7 @@ def test_a_dosage_vcf_equals_plink2_to_its_stored_precision(tmp_path):
 
 
 @pytest.mark.sgkit
+@pytest.mark.filterwarnings("ignore:Hard calls are tested")
 def test_a_call_written_for_sgkit_gives_its_results_and_saves(tmp_path):
     import sgkit
 
@@ -135,6 +136,7 @@ def test_a_call_written_for_sgkit_gives_its_results_and_saves(tmp_path):
 
 
 @pytest.mark.sgkit
+@pytest.mark.filterwarnings("ignore:Hard calls are tested")
 def test_predictions_of_sgkit_regenie_are_used_as_sgkit_uses_them():
     import sgkit
 

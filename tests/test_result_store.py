@@ -110,7 +110,7 @@ def test_another_scan_does_not_resume_but_may_overwrite(interrupted, change):
 def test_genotypes_edited_under_a_finished_block_do_not_resume(interrupted):
     _, store, out = interrupted
     (store / "call_genotype/0.0.0").write_bytes((store / "call_genotype/1.0.0").read_bytes())
-    with pytest.raises(InputError, match=r"call_genotype/0\.0\.0 has changed"):
+    with pytest.raises(InputError, match=r"Row 0 of .*/call_genotype has changed"):
         gdcdist.write_results(lazy(gdcdist.load_dataset(store)), out)
 
 

@@ -135,3 +135,35 @@ def test_a_store_is_split_by_trait_in_few_objects(tmp_path):
     assert results.variant_gdc_p_value.data.numblocks == (32, 1)
     assert count <= 1000
     assert objects(1000, 100)[0].variant_gdc_p_value.data.chunks == ((1000,), (32, 32, 32, 4))
+
+
+def test_joined_stores_may_each_pack_their_dosages_in_another_way(tmp_path):
+    ds = cohort()
+    ds = ds.drop_vars("call_genotype").assign(
+        call_dosage=ds.call_genotype.sum("ploidy").clip(0) * 0.9
+    )
+    packings = [{"dtype": "u1", "scale_factor": s, "_FillValue": 255} for s in (0.01, 0.02)] + [{}]
+    for at, packing in enumerate(packings):
+        part = ds.isel(variants=slice(4 * at, 4 * at + 4))
+        part.to_zarr(
+            tmp_path / str(at),
+            zarr_format=2,
+            write_empty_chunks=True,
+            encoding={"call_dosage": packing},
+        )
+    joined = gdcdist.load_dataset([tmp_path / str(at) for at in range(3)])
+    np.testing.assert_allclose(joined.call_dosage, ds.call_dosage, rtol=1e-6)
+    assert_same(scan(joined), scan(ds), ["p_value"], rtol=1e-5)
+
+
+def test_a_fill_value_of_zero_in_a_covariate_draws_a_warning(tmp_path):
+    cohort().to_zarr(tmp_path, zarr_format=2, encoding={"z": {"_FillValue": 0}})
+    with pytest.warns(gdcdist.GdcWarning, match="z has the fill value 0"):
+        gdcdist.load_dataset(tmp_path)
+
+
+def test_a_store_behind_a_cache(tmp_path):
+    store = save(cohort(), tmp_path / "s")
+    options = {"filecache": {"cache_storage": str(tmp_path / "cache")}}
+    cached = gdcdist.load_dataset(f"filecache::file://{store}", storage_options=options)
+    assert_same(scan(cached), scan(cohort()))

@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 import gdcdist
-from gdcdist._choices import REF_ALLELES
 from gdcdist._cli import options
 from gdcdist._cli.other_tools import AnsweringCommand
 
@@ -13,8 +12,8 @@ from gdcdist._cli.other_tools import AnsweringCommand
 @click.command(cls=AnsweringCommand, no_args_is_help=True)
 @click.argument("source", metavar="INPUT")
 @click.argument("store")
-@click.option("--sample-file", metavar="FILE", help="For BGEN: the .sample file.")
-@click.option("--ref-allele", type=click.Choice(REF_ALLELES), help="For BGEN: which allele is REF.")
+@options.sample_file
+@options.ref_allele
 @click.option("--variants-chunk-size", type=click.IntRange(1), help="[default: 1000]")
 @click.option("--samples-chunk-size", type=click.IntRange(1), help="[default: 10000]")
 @click.option("--workers", "--threads", "workers", type=click.IntRange(1), help="Threads to use.")

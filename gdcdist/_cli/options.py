@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from gdcdist._choices import REF_ALLELES
+
 
 def names(flag: str, *aliases: str, **settings: Any) -> Callable[[Any], Any]:
     """An option that takes a list, with commas or by being repeated."""
@@ -68,3 +70,9 @@ def options_for(url: str, given: dict[str, Any]) -> dict[str, Any] | None:
 def files(flag: str, description: str, **settings: Any) -> Callable[[Any], Any]:
     """An option that takes a file, and more by being repeated."""
     return click.option(flag, multiple=True, help=description, **{"metavar": "FILE", **settings})
+
+
+sample_file = click.option("--sample-file", metavar="FILE", help="For BGEN: the .sample file.")
+ref_allele = click.option(
+    "--ref-allele", type=click.Choice(REF_ALLELES), help="For BGEN: which allele is REF."
+)

@@ -4,8 +4,9 @@ import click
 
 _CONVERT = "run `gdcdist convert FILE cohort.vcz` once, then `gdcdist scan cohort.vcz`"
 _ANSWERS = {
-    "--bfile --pfile --bpfile --bed --pgen --vcf --bcf --bgen": _CONVERT,
-    "--sample": "give --sample-file to `gdcdist convert`",
+    "--bfile --pfile --bpfile --bed --pgen --bgen": "name the file first: `gdcdist scan FILE`",
+    "--vcf --bcf": _CONVERT,
+    "--sample": "use --sample-file",
     "--glm --linear --assoc --qt": "leave it out; -b 4 is the additive test; see also --models",
     "--logistic --bt": "there is no logistic model",
     "--phenoFile": "use --pheno",

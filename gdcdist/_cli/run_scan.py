@@ -1,6 +1,5 @@
 """Turn the arguments of ``gdcdist scan`` into calls of the library."""
 
-import shlex
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -14,7 +13,6 @@ from gdcdist._cli.guards import refuse_to_replace_inputs
 from gdcdist._cli.options import options_for
 from gdcdist._cli.tables import add_tables
 from gdcdist._errors import InputError, preview
-from gdcdist._genotypes.formats import detect_format
 from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import SITES
 from gdcdist._results.summary import ScanSummary
@@ -35,15 +33,10 @@ _PREDICTIONS = "regenie_loco_prediction"
 
 def run_scan(arguments: Arguments) -> None:
     settings = _settings(arguments)
-    for store in arguments["stores"]:
-        if kind := detect_format(store):
-            raise InputError(
-                f"{store} is a {kind} file, not a Zarr store. Convert it once, then scan the "
-                f"store: gdcdist convert {shlex.quote(store)} cohort.vcz"
-            )
     out = arguments["out"]
     beside = _location(arguments, f"{out.rstrip('/')}.summary.txt")
     inputs = [_location(arguments, path) for name in _INPUTS for path in arguments[name]]
+    inputs += [_location(arguments, path) for path in filter(None, [arguments["sample_file"]])]
     for output in (_location(arguments, out), beside):
         refuse_to_replace_inputs(output, inputs)
     destination = Destination(out, _options(arguments, out), overwrite=arguments["overwrite"])
@@ -61,7 +54,7 @@ def _scan(arguments: Arguments, settings: dict[str, Any], destination: Destinati
         arguments["stores"],
         storage_options=_options(arguments, arguments["stores"][0]),
         absent_chunks=arguments["absent_chunks"],
-        autosomes=arguments["autosomes"],
+        **{name: arguments[name] for name in ("autosomes", "sample_file", "ref_allele")},
     )
     lists: dict[str, Any] = {
         name: [_location(arguments, path) for path in arguments[name]] or None for name in _LISTS

@@ -14,12 +14,14 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 
 
 @click.command(cls=AnsweringCommand, no_args_is_help=True)
-@click.argument("stores", metavar="STORE...", nargs=-1, required=True)
+@click.argument("stores", metavar="GENOTYPES...", nargs=-1, required=True)
 @options.files("--pheno", "Table of traits, with sample IDs.", required=True)
 @options.files("--covar", "Table of covariates, if they are not in --pheno.")
 @_columns("--traits", help="Columns to test.  [default: all of --pheno but sex and the covariates]")
 @_columns("--covariates", help="Columns to adjust for.  [default: all of --covar]")
 @click.option("--sex", metavar="NAME", help="The column of sex, for X and Y.  [default: found]")
+@options.sample_file
+@options.ref_allele
 @click.option("--autosomes", type=click.IntRange(1), help="Of the species, if X has a number.")
 @click.option(
     "--out",
@@ -110,12 +112,12 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 def scan(**arguments: Any) -> None:
     """Test variants for association with quantitative traits.
 
-    Each STORE is a path or URL of a Zarr store; several scan as one. Flags that take a FILE or
-    NAMES can be repeated. NAMES can be ranges and patterns, such as PC1-PC10 or 'PC*'.
+    GENOTYPES are .bed, .pgen or .bgen files, or Zarr stores; several scan as one. Flags that take
+    a FILE or NAMES can be repeated. NAMES can be ranges and patterns, such as PC1-PC10 or 'PC*'.
 
     \b
     Example:
-      gdcdist scan cohort.vcz --pheno traits.tsv --traits ggt \\
+      gdcdist scan cohort.bed --pheno traits.tsv --traits ggt \\
           --covariates age,sex --out results.tsv.gz
     """
     from gdcdist._cli.run_scan import run_scan

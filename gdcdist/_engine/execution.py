@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 import dask.array as da
+from dask.blockwise import Blockwise
 from dask.core import literal
 from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
@@ -23,6 +24,7 @@ from gdcdist._typing import Array
 
 # Cutting blocks out of a high-level graph has a fixed cost, which this many of them share.
 _BLOCKS_PER_CUT = 128
+_ROW_BY_ROW = ("arange-", "array-", "rechunk-")
 # That block of every array, and the absent chunks that were read for it.
 BlockResult = tuple[list[Array], absences.Absences]
 
@@ -44,8 +46,23 @@ def block_tasks(runner: Runner, arrays: Sequence[da.Array], blocks: Iterable[int
 
 def stored_views(arrays: Iterable[da.Array]) -> list[View]:
     """Return the parts of stores that the arrays are computed from."""
+    from gdcdist._genotypes.recognition import views_behind
+
     layers = {name: layer for array in arrays for name, layer in array.dask.layers.items()}
-    return list(views_in(layer.get(name) for name, layer in layers.items() if _is_shared(name)))
+    shared = (layer.get(name) for name, layer in layers.items() if name.startswith(SHARED))
+    return [*views_in(shared), *views_behind(layers)]
+
+
+def keeps_rows(arrays: Iterable[da.Array]) -> bool:
+    """Whether each row is computed from the same row of whatever is as long."""
+    return all(
+        isinstance(layer, Blockwise)
+        or _is_shared(name)
+        or name.startswith(_ROW_BY_ROW)
+        or f"original-{name}" in array.dask.layers
+        for array in arrays
+        for name, layer in array.dask.layers.items()
+    )
 
 
 def _is_shared(key: object) -> bool:

@@ -1,7 +1,9 @@
-"""Open genotype stores as lazy datasets."""
+"""Open genotype stores and files as lazy datasets."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,16 @@ from gdcdist._choices import ABSENT_CHUNKS, check_choice
 from gdcdist._digest import digest
 from gdcdist._errors import InputError
 from gdcdist._genotypes.completion import completed
-from gdcdist._genotypes.source import Contents, Source, read_whole
+from gdcdist._genotypes.formats import FORMATS, bgen_options, detect_format, locate, open_format
+from gdcdist._genotypes.source import Contents, Mask, Source, read_whole
 from gdcdist._genotypes.view import View
 from gdcdist._genotypes.zarr_store import open_zarr
 from gdcdist._storage.location import PathLike, StorageOptions
-from gdcdist._storage.zarr_group import store_location
+from gdcdist._storage.zarr_group import as_list, store_location
 from gdcdist._tables.contigs import check_autosomes
 
 # Small, and needed by every join and plot.
-_READ_AT_ONCE = ("sample_id", "contig_id")
+_READ_AT_ONCE = ("sample_id", "sample_family_id", "sample_sex", "contig_id")
 
 
 def load_dataset(
@@ -28,15 +31,18 @@ def load_dataset(
     storage_options: StorageOptions = None,
     absent_chunks: str | None = None,
     autosomes: int | None = None,
+    sample_file: PathLike | None = None,
+    ref_allele: str | None = None,
 ) -> xr.Dataset:
-    """Open a Zarr store of genotypes, or several as one, without reading the genotypes.
+    """Open a file or Zarr store of genotypes, or several as one, without reading the genotypes.
 
     Parameters
     ----------
     store
-        Path or fsspec URL of a store written by `convert`, bio2zarr or ``sgkit.save_dataset``,
-        which may be a .zip file; or an fsspec mapper or a zarr store.
-        A list of stores, such as one per chromosome, is joined along ``variants``, on the samples
+        Path or fsspec URL of a .bed or .bgen file, or path of a .pgen file. Or of a store written
+        by `convert`, bio2zarr or ``sgkit.save_dataset``, which may be a .zip file; or an fsspec
+        mapper or a zarr store. A VCF has to be converted first.
+        A list of these, such as one per chromosome, is joined along ``variants``, on the samples
         that all of them have.
     storage_options
         Passed to fsspec, for instance credentials or an endpoint.
@@ -48,6 +54,8 @@ def load_dataset(
     autosomes
         How many autosomes the species has, if contigs have PLINK's numbers and it is not human.
         The next four numbers are X, Y, XY and MT. It is kept as ``attrs["autosomes"]``.
+    sample_file, ref_allele
+        For BGEN, as in `convert`.
 
     Returns
     -------
@@ -65,20 +73,44 @@ def load_dataset(
     """
     if absent_chunks is not None:
         check_choice("absent_chunks", absent_chunks, ABSENT_CHUNKS)
-    urls = _as_list(store)
+    urls = as_list(store)
     if not urls:
         raise InputError("The list of stores is empty.")
 
+    kinds = [detect_format(url) if isinstance(url, str | os.PathLike) else None for url in urls]
+    for_bgen = bgen_options(
+        "BGEN" if "BGEN" in kinds else kinds[0],
+        "the input",
+        sample_file,
+        ref_allele,
+        storage_options,
+    )
     stores = [
-        completed(open_zarr(store_location(url, storage_options), absent_chunks)) for url in urls
+        _open_file(url, storage_options, for_bgen if kind == "BGEN" else {})
+        if kind
+        else completed(open_zarr(store_location(url, storage_options), absent_chunks))
+        for url, kind in zip(urls, kinds, strict=True)
     ]
     ds = to_dataset(stores[0]) if len(stores) == 1 else _join(stores)
     return ds if autosomes is None else ds.assign_attrs(autosomes=check_autosomes(autosomes))
 
 
-def _as_list(store: Any) -> list[Any]:
-    is_one = isinstance(store, str | os.PathLike | Mapping) or hasattr(store, "store")
-    return list(store) if isinstance(store, Iterable) and not is_one else [store]
+def _open_file(
+    url: PathLike, storage_options: StorageOptions, options: Mapping[str, Any]
+) -> Contents:
+    kind, file = locate(url, storage_options)
+    if not FORMATS[kind].is_scanned:
+        raise InputError(
+            f"{file} is a {kind} file, not a Zarr store, and can only be read from its start. "
+            f"Convert it once, then scan the store: gdcdist convert {shlex.quote(file.name)} "
+            "cohort.vcz. PLINK and BGEN files are scanned as they are."
+        )
+    if not (file.is_local or FORMATS[kind].is_read_remotely):
+        raise InputError(f"{file} is a {kind} file, which is read from disk only. Copy it there.")
+    contents = open_format(kind, file, **options)
+    if (calls := contents.sources.get("call_genotype")) is None:
+        return contents
+    return replace(contents, sources={**contents.sources, "call_genotype_mask": Mask.of(calls)})
 
 
 def to_dataset(contents: Contents) -> xr.Dataset:

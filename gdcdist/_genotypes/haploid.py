@@ -46,7 +46,7 @@ class Doubling(NamedTuple):
     def judge(cls, dosages: Array, ploidy: Ploidy, *, is_haploid_contig: bool) -> "Doubling":
         """The dosages have one axis more than the ploidy."""
         with np.errstate(invalid="ignore"):
-            called, lone = (np.fmax.reduce(dosages[own], None, initial=0) for own in ploidy)
+            called, lone = (np.nan_to_num(dosages[own]).max(initial=0) for own in ploidy)
         if called > _ONE:
             return cls(called=False)
         if lone > _ONE and called > 0.6:

@@ -15,6 +15,8 @@ from gdcdist._tables.sex import SEX_VARIABLE, UNKNOWN
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Arrays
 
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
 
 def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
     """Return the parts of each variable, and the names of the joined contigs and filters."""
@@ -27,7 +29,7 @@ def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
     for store, own_columns in zip(stores, columns, strict=True):
         for name, source in store.sources.items():
             if source.dims[:1] == ("samples",) and "contigs" not in source.dims:
-                part = _OfSamples.of(source, own_columns)
+                part = OfSamples.of(source, own_columns)
                 first = variables.setdefault(name, [part])[0]
                 if name == SEX_VARIABLE and first is not part:
                     variables[name] = [_EitherSex.of(first, part)]
@@ -43,7 +45,9 @@ def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
                 lacking = [store.location.name for store in stores if name not in store.sources]
                 warn(f"{name} is left out, since not every store has it: {preview(lacking)}.")
             continue
-        sources = [_Widened.of(s, dims) for s in map(_OfSamples.of, sources, columns)]
+        if len({repr([source.attrs.get(key) for key in _PACKING]) for source in sources}) > 1:
+            sources = list(map(_Unpacked.of, sources))
+        sources = [_Widened.of(s, dims) for s in map(OfSamples.of, sources, columns)]
         if name == "variant_contig":
             sources = list(map(_Renumbered.of, sources, contig_numbers))
         variables[name] = sources
@@ -130,6 +134,32 @@ class _Renumbered(_Derived):
 
 
 @dataclass(frozen=True, eq=False)
+class _Unpacked(_Derived):
+    """Values decoded before they are joined, since each store packs them in its own way."""
+
+    @classmethod
+    def of(cls, source: Source) -> Source:
+        if source.attrs.keys().isdisjoint(_PACKING):
+            return source
+        own = {
+            "dtype": cls._unpack(source, np.zeros((1,) * len(source.dims), source.dtype)).dtype,
+            "attrs": {key: value for key, value in source.attrs.items() if key not in _PACKING},
+            "identity": digest(source.identity, repr([source.attrs.get(key) for key in _PACKING])),
+        }
+        return cls(**source.description() | own, source=source)
+
+    @staticmethod
+    def _unpack(source: Source, values: Array) -> Array:
+        import xarray as xr
+
+        ds = xr.Dataset({"packed": (source.dims, values, source.attrs)})
+        return xr.decode_cf(ds, decode_times=False, decode_timedelta=False)["packed"].values
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        return self._unpack(self.source, self.source.read(indices))
+
+
+@dataclass(frozen=True, eq=False)
 class _EitherSex(_Derived):
     """Sex from a later store where the earlier ones do not know it; often only X's does."""
 
@@ -191,7 +221,7 @@ class _Widened(_Derived):
 
 
 @dataclass(frozen=True, eq=False)
-class _OfSamples(_Derived):
+class OfSamples(_Derived):
     """Some of a source's samples, in any order."""
 
     columns: Array

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gdcdist._digest import digest
 from gdcdist._storage.location import Location
 from gdcdist._sums.planes import Calls
 from gdcdist._typing import Array
@@ -58,8 +59,8 @@ class Source(ABC):
             values = np.atleast_3d(self.read([rows[down.target], samples[across.target], *further]))
             yield Tile(values, down.target, across.target, np.arange(values.shape[1]))
 
-    def snapshot(self) -> Any:
-        """Return, for JSON, what `changed_since` will need to know of the present."""
+    def snapshot(self, rows: Array) -> Any:
+        """Return, for JSON, what `changed_since` will need to know of these rows as they are."""
         return None
 
     def changed_since(self, snapshot: Any, rows: Array) -> str | None:
@@ -74,6 +75,21 @@ class Source(ABC):
     def description(self) -> dict[str, Any]:
         """Return the fields that all sources have, for making one that is like this."""
         return {field.name: getattr(self, field.name) for field in fields(Source)}
+
+
+@dataclass(frozen=True, eq=False)
+class Mask(Source):
+    """Which calls are missing or padding, as sgkit's functions expect to be told."""
+
+    calls: Source
+
+    @classmethod
+    def of(cls, calls: Source) -> "Mask":
+        own = {"name": f"{calls.name}_mask", "identity": digest(calls.identity, "mask")}
+        return cls(**calls.description() | own | {"dtype": np.dtype(bool)}, calls=calls)
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        return self.calls.read(indices) < 0
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from gdcdist._errors import InputError, suggest, warn
 from gdcdist._genotypes.completion import COMPLETED, missing_as_nan, sum_haplotypes
 from gdcdist._genotypes.encodings import Dosages, Encoding, HardCalls, Sites
 from gdcdist._genotypes.haploid import Ploidy, double, doubling_of_rows
+from gdcdist._genotypes.recognition import read_directly
 from gdcdist._genotypes.source import CHUNKS, as_slice
 from gdcdist._genotypes.view import load_values, view_of
 from gdcdist._sums.dosages import LastAxis
@@ -155,7 +156,8 @@ def _from_zero_to_two(ds: xr.Dataset, variable: xr.DataArray) -> xr.DataArray:
     if data.dtype.kind == "i":
         data = da.map_blocks(missing_as_nan, data, dtype=np.result_type(data.dtype, np.float32))
     if variable.name == "call_HDS":
-        data, dims = sum_haplotypes(da.atleast_3d(data)), dims[:2]
+        data = da.map_blocks(sum_haplotypes, da.atleast_3d(data), drop_axis=2, dtype=data.dtype)
+        dims = dims[:2]
     elif "call_genotype" in ds and ds["call_genotype"].dims[:2] == dims[:2]:
         data = _doubled(ds, data, _chunked(ds["call_genotype"]))
     return xr.DataArray(data, dims=dims, name=variable.name)
@@ -204,4 +206,4 @@ def _chunked(variable: xr.DataArray) -> da.Array:
     data: da.Array = (variable if variable.chunks else variable.chunk(CHUNKS)).data
     variants, samples = (tuple(size for size in sizes if size) for sizes in data.chunks[:2])
     wanted = (variants, samples, *((size,) for size in data.shape[2:]))
-    return data if wanted == data.chunks else data.rechunk(wanted)
+    return read_directly(data if wanted == data.chunks else data.rechunk(wanted))

@@ -62,17 +62,18 @@ class ZarrSource(Source):
             decoded = self._decoded(indices, partial(self._decode_for_tile, packed))
             yield from map(partial(self._tile, down), parts, decoded)
 
-    def snapshot(self) -> Any:
-        """The time will do. Only a store that has none needs a look at every chunk."""
-        if self.has_times:
-            return time.time() if self.location.is_local else time.time() // 1
-        return self._row_versions(np.arange(self._stored.grid[0]))
+    def snapshot(self, rows: Array) -> Any:
+        """An object store dates every write, so the time spares a look at every chunk."""
+        if self.has_times and not self.location.is_local:
+            return time.time() // 1
+        used = np.unique(rows // self.chunks[0])
+        return dict(zip(map(str, used), self._row_versions(used), strict=True))
 
     def changed_since(self, snapshot: Any, rows: Array) -> str | None:
         used = np.unique(rows // self.chunks[0])
-        if not self.has_times:
+        if isinstance(snapshot, dict):
             for row, version in zip(used, self._row_versions(used), strict=True):
-                if version != snapshot[row]:
+                if version != snapshot.get(str(row)):
                     return f"Row {row} of the chunks of {self.location.name}/{self.name}"
             return None
         for key, info in self.location.infos(self.name, self._keys(used)).items():

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gdcdist._digest import digest
-from gdcdist._errors import InputError
+from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.source import Contents, Source
 from gdcdist._genotypes.zarr_source import ZarrSource
 from gdcdist._storage import checksums
@@ -71,6 +71,16 @@ def _attrs(name: str, form: ArrayFormat) -> Mapping[str, Any]:
         # Format 2 has the fill value for both purposes, and 0 is merely zarr's default.
         is_packed = attrs.keys() & {"scale_factor", "add_offset"}
         missing = form.document["fill_value"]
+        if (
+            missing == 0
+            and form.dtype.kind == "f"
+            and form.dims[:1] == ("samples",)
+            and not is_packed
+        ):
+            warn(
+                f"{name} has the fill value 0, which xarray reads as missing and gdcdist as 0. If "
+                f"it means missing, use ds[{name!r}] = ds[{name!r}].where(lambda v: v != 0)."
+            )
         missing = missing if isinstance(missing, int | float) and (missing or is_packed) else None
     elif isinstance(missing, str) and form.dtype.kind == "f":
         (missing,) = struct.unpack("<d", base64.b64decode(missing))

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from gdcdist._results.pieces import Pieces
 from gdcdist._storage.absences import Absences
 from gdcdist._storage.location import Location
 from gdcdist._storage.zarr_writer import write_document
+from gdcdist._typing import Array
 
 _START_AGAIN = "Choose another path, or start again with overwrite=True (--overwrite)."
 
@@ -34,7 +35,13 @@ def refuse_another_scan(
 
 class Progress:
     def __init__(
-        self, location: Location, pieces: Pieces, n_pieces: int, views: Sequence[View]
+        self,
+        location: Location,
+        pieces: Pieces,
+        n_pieces: int,
+        views: Sequence[View],
+        *,
+        keeps_rows: bool,
     ) -> None:
         self._location, self._pieces, self._n_pieces, self._views = (
             location,
@@ -42,6 +49,7 @@ class Progress:
             n_pieces,
             views,
         )
+        self._keeps_rows = keeps_rows
         self._key = f"{pieces.marker}/.gdc-sources"
         self._sources: dict[str, Source] = {
             part.identity: part
@@ -62,7 +70,7 @@ class Progress:
         """Note the state of the inputs, which the finished pieces have been found to agree with."""
         if any(not source.location.is_local for source in self._sources.values()):
             time.sleep(1 - time.time() % 1)  # Object stores tell the time in whole seconds.
-        snapshots = {identity: source.snapshot() for identity, source in self._sources.items()}
+        snapshots = {part.identity: part.snapshot(rows) for part, rows in self._read_for(None)}
         write_document(self._location, self._key, snapshots)
 
     def recall(self) -> None:
@@ -102,25 +110,27 @@ class Progress:
 
     def _check_unchanged(self) -> None:
         snapshots = json.loads(self._location.read(self._key) or "{}")
-        spans = [self._pieces.rows(piece) for piece in sorted(self.finished)]
-        n_rows = self._pieces.rows(self._n_pieces - 1).stop
+        for part, rows in self._read_for(self.finished if self._keeps_rows else None):
+            is_recorded = part.identity in snapshots
+            changed = (
+                part.changed_since(snapshots[part.identity], rows) if is_recorded else part.name
+            )
+            if changed:
+                raise InputError(
+                    f"{changed} has changed since {self._location.name} was begun. {_START_AGAIN}"
+                )
+
+    def _read_for(self, pieces: Collection[int] | None) -> Iterator[tuple[Source, Array]]:
+        """Yield each source with the rows of it that these pieces, or all, may be computed from."""
+        result = self._pieces.arrays[self._pieces.marker]
+        found: dict[str, list[Array]] = {}
         for view in self._views:
             rows = np.arange(view.shape[0])
-            if (
-                len(rows) == n_rows
-                and view.sources[0].dims[0] == self._pieces.arrays[self._pieces.marker].dims[0]
-            ):
-                rows = np.concatenate([rows[span] for span in spans])
-            for source, own_rows, _ in view.segments(rows):
+            if pieces and (view.sources[0].dims[0], len(rows)) == (result.dims[0], result.shape[0]):
+                rows = np.concatenate([rows[self._pieces.rows(piece)] for piece in sorted(pieces)])
+            for source, own, _ in view.segments(rows):
                 for part in source.parts:
-                    is_recorded = part.identity in snapshots
-                    changed = (
-                        part.changed_since(snapshots[part.identity], own_rows)
-                        if is_recorded
-                        else part.name
-                    )
-                    if changed:
-                        raise InputError(
-                            f"{changed} has changed since {self._location.name} was begun. "
-                            f"{_START_AGAIN}"
-                        )
+                    # One row of each chunk stands for the others.
+                    is_first = np.r_[True, np.diff(own // part.chunks[0]) != 0]
+                    found.setdefault(part.identity, []).append(own[is_first])
+        return ((self._sources[name], np.concatenate(rows)) for name, rows in found.items())

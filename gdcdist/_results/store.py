@@ -6,7 +6,6 @@ that the scan is unfinished.
 """
 
 import json
-import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from gdcdist._results.joining import join_results
 from gdcdist._results.table_reader import read_result_table
 from gdcdist._results.tables import TABLE_SUFFIXES
 from gdcdist._storage.location import Location, PathLike, StorageOptions
+from gdcdist._storage.zarr_group import as_list, store_location
 
 FORMAT_VERSION = 1
 COMPLETE = "complete"
@@ -62,8 +62,7 @@ def load_results(
     ...     gdcdist.load_results(f"{folder}/scan.zarr").variant_gdc_p_value.values.shape
     (20, 1)
     """
-    paths = [path] if isinstance(path, str | os.PathLike) else path
-    return open_results([Location(own, storage_options) for own in paths])
+    return open_results([_locate(own, storage_options) for own in as_list(path)])
 
 
 def open_results(locations: Sequence[Location], outputs: Iterable[str] | None = None) -> xr.Dataset:
@@ -75,6 +74,12 @@ def open_results(locations: Sequence[Location], outputs: Iterable[str] | None = 
         for own in locations
     ]
     return parts[0][1] if len(parts) == 1 else join_results(parts)
+
+
+def _locate(path: Any, options: StorageOptions) -> Location:
+    """A .zip file may also hold a table."""
+    is_table = str(path).lower().endswith(".zip") and not str(path).lower().endswith(".zarr.zip")
+    return Location(path, options) if is_table else store_location(path, options)
 
 
 def _is_table(location: Location) -> bool:

@@ -13,7 +13,7 @@ from dask.base import tokenize
 from gdcdist._concurrency import in_order
 from gdcdist._digest import digest
 from gdcdist._engine.blocks import progress_bar
-from gdcdist._engine.execution import block_tasks
+from gdcdist._engine.execution import block_tasks, keeps_rows
 from gdcdist._engine.runners import Runner
 from gdcdist._errors import InputError, StorageError
 from gdcdist._genotypes.view import view_of
@@ -91,7 +91,13 @@ class StoreWriter:
         self._check(overwrite)
         with lease.held(self.location) as held:
             found = self._check(overwrite)
-            done = Progress(self.location, self.pieces, self.n_pieces, self.blocks.views)
+            done = Progress(
+                self.location,
+                self.pieces,
+                self.n_pieces,
+                self.blocks.views,
+                keeps_rows=keeps_rows(self.blocks.lazy_arrays),
+            )
             if found is None or overwrite:
                 self._start()
             else:
@@ -102,7 +108,10 @@ class StoreWriter:
                     f"{self.n_pieces} pieces."
                 )
             wanted = [piece for piece in range(self.n_pieces) if piece not in done.finished]
-            if wanted or found is None or overwrite or found["gdc_state"] != store.COMPLETE:
+            is_complete = (
+                found is not None and not overwrite and found["gdc_state"] == store.COMPLETE
+            )
+            if wanted or not is_complete or self._lacks_metadata():
                 self._mark_unfinished(self.attrs)
                 done.record_sources()
                 absent = self._write_pieces(wanted, held, progress)
@@ -119,6 +128,15 @@ class StoreWriter:
         elif found is not None:
             refuse_another_scan(self.location, found, self.attrs)
         return found
+
+    def _lacks_metadata(self) -> bool:
+        """Whether anything is lost that `_finish` writes."""
+        keys = [f"{name}/{kind}" for name in self.arrays for kind in (".zarray", ".zattrs")]
+        keys += [
+            f"{name}/{self.arrays[str(name)].chunk_key([0] * v.ndim)}"
+            for name, v in self.blocks.fixed.items()
+        ]
+        return not self.location.files().keys() >= {".zmetadata", *keys}
 
     def _start(self) -> None:
         # Until the old content is gone, the store is unfinished and matches no scan.

@@ -1,19 +1,23 @@
 """Reads and writes through fsspec, with retries and without leaking credentials."""
 
+import copy
 import inspect
 import os
+import posixpath
 import random
 import socket
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
+from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from gdcdist._concurrency import in_order
@@ -31,6 +35,13 @@ OVERLAP = 12
 _BYTES_AHEAD = 32 * 2**20
 ATTEMPTS = 8
 FIRST_DELAY = 0.1
+_ONE_AT_A_TIME = threading.RLock()
+
+
+def _stat(path: str) -> dict[str, Any]:
+    """Unlike a listing, this follows links."""
+    found = os.stat(path)
+    return {"mtime": found.st_mtime, "size": found.st_size}
 
 
 class Location:
@@ -66,6 +77,55 @@ class Location:
 
     def __repr__(self) -> str:
         return f"Location({self.name!r})"
+
+    def __str__(self) -> str:
+        return self.name
+
+    def with_suffix(self, suffix: str) -> "Location":
+        """The file beside this one that has another last suffix."""
+        other = copy.copy(self)
+        vars(other).pop("identity", None)
+        other.path, other.name = (
+            posixpath.splitext(own)[0] + suffix for own in (self.path, self.name)
+        )
+        return other
+
+    def is_file(self) -> bool:
+        return (self.info(denied_means_absent=True) or {}).get("type") == "file"
+
+    def size(self) -> int:
+        if (size := (self.info() or {}).get("size")) is None:
+            raise StorageError(f"{self.name} is gone, or its server does not tell its size.")
+        return int(size)
+
+    @contextmanager
+    def ranged(self) -> Iterator[Callable[[int, int], bytes]]:
+        """Yield a function that reads a range of this file, for many small reads."""
+        if not self.is_local:
+            yield lambda start, stop: self.read("", start, stop) or b""
+            return
+        with self._attempt("read", "", lambda path: open(path, "rb", buffering=0)) as file:
+
+            def read(start: int, stop: int) -> bytes:
+                file.seek(start)
+                return file.read(stop - start)
+
+            yield read
+
+    def read_into(self, target: memoryview, start: int) -> int | None:
+        """Fill memory from this file. Return how many bytes came, or None if it does not exist."""
+
+        def from_disk(path: str) -> int:
+            with open(path, "rb") as file:
+                file.seek(start)
+                return file.readinto(target)
+
+        if self.is_local:
+            return self._unless_absent("read", "", from_disk)
+        data = self.read("", start, start + len(target))
+        if data is not None and len(data) == len(target):
+            target[:] = data
+        return None if data is None else len(data)
 
     def mapper(self) -> Any:
         return self._fs.get_mapper(self.path)
@@ -135,6 +195,8 @@ class Location:
     def infos(self, folder: str, keys: Iterable[str]) -> dict[str, dict[str, Any] | None]:
         """Describe many objects of a folder: from a listing, or where that has no times, singly."""
         keys, listed = list(keys), {}
+        if self.is_local:
+            return {key: self._unless_absent("look up", key, _stat) for key in keys}
         with suppress(DeniedError):
             listed = self.files(folder) if keys else {}
         if listed and all(change_time(info) is not None for info in listed.values()):
@@ -206,7 +268,9 @@ class Location:
     def _attempt(self, verb: str, key: str, action: Callable[[str], Result]) -> Result:
         for attempt in range(1, ATTEMPTS + 1):
             try:
-                return action(self._join(key))
+                # fsspec's caches lose track of their files when threads share them.
+                with _ONE_AT_A_TIME if isinstance(self._fs, CachingFileSystem) else nullcontext():
+                    return action(self._join(key))
             except Exception as error:
                 reason, kind = (
                     self._describe(error),

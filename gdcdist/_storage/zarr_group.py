@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from gdcdist._errors import InputError, StorageError
@@ -17,6 +17,12 @@ _USUAL_ARRAYS = (
     *("call_genotype_probability", "contig_id", "filter_id", "sample_id", "variant_allele"),
     *("variant_contig", "variant_filter", "variant_id", "variant_position"),
 )
+
+
+def as_list(store: Any) -> list[Any]:
+    """Mappers and zarr's groups can be iterated over, and are one store all the same."""
+    is_one = isinstance(store, str | os.PathLike | Mapping) or hasattr(store, "store")
+    return list(store) if isinstance(store, Iterable) and not is_one else [store]
 
 
 def store_location(store: Any, options: StorageOptions) -> Location:
@@ -57,7 +63,9 @@ def _version_2(location: Location, consolidated: Mapping[str, Any]) -> dict[str,
     # Consolidated metadata saves requests, but can be out of date. On disk, reading is free.
     if location.is_local or not documents:
         keys = [f"{name}/{kind}" for name in _names(location) for kind in (".zarray", ".zattrs")]
-        documents = _documents(location, keys)
+        listed, documents = documents, _documents(location, keys)
+        if lost := [key for key in keys if key in listed and key not in documents]:
+            raise StorageError(f"{location.name} has lost {lost[0]}. Copy or write it again.")
     arrays = {}
     for key, document in documents.items():
         name, _, kind = key.partition("/")

@@ -17,6 +17,8 @@ from gdcdist._typing import Array, Floats
 _STRIP = 2 * LANES
 # 1,024 samples x 16 columns stay in the second-level cache.
 _TILE = 1024
+# With so few columns, lanes are better filled with samples.
+_NARROW = 4
 
 
 def biallelic_sums(values: Array, rows: Array, panels: Sequence[PanelChunk]) -> Sums:
@@ -33,7 +35,8 @@ def biallelic_sums(values: Array, rows: Array, panels: Sequence[PanelChunk]) -> 
         own, positions = values, panel.positions
         if is_sparse(positions, values.shape[1]):
             own, positions = values.take(positions, axis=1), np.arange(len(positions))
-        gram, cross = _products(own, origin, positions, panel.columns)
+        products = _narrow_products if panel.columns.shape[1] <= _NARROW else _products
+        gram, cross = products(own, origin, positions, panel.columns)
         cross = cross[..., : panel.columns.shape[1]]
         sums.append(with_missing(gram, cross, missing, values.shape[1], panel))
     return Sums(rows, origin, sums)
@@ -133,4 +136,30 @@ def _products(
                 add_into(cross, at + LANES, x_right)
                 add_into(cross, at + width, h_left)
                 add_into(cross, at + width + LANES, h_right)
+    return gram, cross
+
+
+@kernel(fastmath={"reassoc", "nsz", "contract"})
+def _narrow_products(
+    values: Array, origin: Floats, positions: Array, columns: Floats
+) -> tuple[Floats, Floats]:
+    (n_sites, n_samples), width = values.shape, columns.shape[1]
+    gram, cross = np.zeros((n_sites, 3, 3)), np.zeros((n_sites, 2, width))
+    used, placed = np.zeros(n_samples), np.zeros((width, n_samples))
+    for sample in range(len(positions)):
+        used[positions[sample]] = 1.0
+        for column in range(width):
+            placed[column, positions[sample]] = columns[sample, column]
+    features = np.empty(2 * _TILE)
+    for site in range(n_sites):
+        for start in range(0, n_samples, _TILE):
+            row = values[site, start : start + _TILE]
+            _fill_features(row, origin[site], used[start:], features, gram[site])
+            for column in range(width):
+                own, with_x, with_h = placed[column, start:], 0.0, 0.0
+                for i in range(len(row)):
+                    with_x += features[i] * own[i]
+                    with_h += features[_TILE + i] * own[i]
+                cross[site, 0, column] += with_x
+                cross[site, 1, column] += with_h
     return gram, cross

@@ -175,8 +175,8 @@ def _fill_planes(
             seen |= bits[2, i]
         has_other[site] = seen != 0
         for i in range(np.uint64(n_words)):
-            one, other = _alleles(bits[0, i + i], bits[0, i + i + _ONE])
-            one_negative, other_negative = _alleles(bits[1, i + i], bits[1, i + i + _ONE])
+            one, other = split_pairs(bits[0, i + i], bits[0, i + i + _ONE])
+            one_negative, other_negative = split_pairs(bits[1, i + i], bits[1, i + i + _ONE])
             missing = one_negative | (other_negative & other)
             other |= other_negative & one
             planes[site, 0, i] = missing
@@ -186,7 +186,7 @@ def _fill_planes(
 
 
 @kernel(inline="always")
-def _alleles(lower: np.uint64, upper: np.uint64) -> tuple[np.uint64, np.uint64]:
+def split_pairs(lower: np.uint64, upper: np.uint64) -> tuple[np.uint64, np.uint64]:
     """From two words of 32 calls, make a word of first alleles and one of second alleles."""
     first = (lower & _EVEN_BITS) | ((upper & _EVEN_BITS) << _ONE)
     return first, ((lower >> _ONE) & _EVEN_BITS) | (upper & ~_EVEN_BITS)

@@ -122,7 +122,7 @@ def read_table(
     if isinstance(source, pd.DataFrame):
         name, cells = "the DataFrame", frames.read_frame(source)
     else:
-        location = Location(source, storage_options)
+        location = source if isinstance(source, Location) else Location(source, storage_options)
         name, suffix = location.name, suffix or suffix_of(location.name)
         is_strict = suffix in _BOOKKEEPING
         finder = partial(find_layout, groups=id_names(preferred), is_strict=is_strict)
@@ -185,7 +185,7 @@ def read_cells(
 
 
 def _check_options(source: object, encoding: str | None, decimal: str | None) -> None:
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+    if not isinstance(source, str | os.PathLike | Location | pd.DataFrame):
         raise InputError(
             f"The table must be a path, a URL or a pandas DataFrame, not {type(source).__name__}."
         )

@@ -5,9 +5,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import Literal
 
-from gdcdist._choices import REF_ALLELES
 from gdcdist._errors import InputError
-from gdcdist._genotypes.formats import locate, open_format
+from gdcdist._genotypes.formats import bgen_options, locate, open_format
 
 __all__ = ["convert"]
 
@@ -71,37 +70,28 @@ def convert(
     """
     from gdcdist._genotypes.convert.copy import copy_to_store
     from gdcdist._genotypes.convert.staging import check_target
+    from gdcdist._genotypes.source import CHUNKS
 
     _check_counts(
         variants_chunk_size=variants_chunk_size,
         samples_chunk_size=samples_chunk_size,
         workers=workers,
     )
-    if ref_allele not in (None, *REF_ALLELES):
-        raise InputError(f"ref_allele (--ref-allele) is 'first' or 'last', not {ref_allele!r}.")
     if "://" in os.fspath(source) or "://" in os.fspath(store):
         raise InputError(
             "convert reads and writes local files only. Download the source, convert it to a "
             "local folder, and upload that."
         )
-    format_name, path = locate(source)
-    options = {
-        "sample_file": sample_file and Path(sample_file).expanduser(),
-        "ref_allele": ref_allele,
-    }
-    options = {name: value for name, value in options.items() if value is not None}
-    if format_name != "BGEN" and options:
-        raise InputError(
-            "sample_file (--sample-file) and ref_allele (--ref-allele) are for BGEN, but "
-            f"{path} is {format_name}. Leave them out."
-        )
-    target = check_target(store, path, overwrite)
+    format_name, file = locate(source)
+    options = bgen_options(format_name, file, sample_file, ref_allele)
+    options |= {"find_calls": True} if format_name == "BGEN" else {}
+    target = check_target(store, Path(file.path), overwrite)
     chunks = {"variants": variants_chunk_size, "samples": samples_chunk_size}
     copy_to_store(
-        open_format(format_name, path, **options),
+        open_format(format_name, file, **options),
         target,
         overwrite=overwrite,
-        chunks={dim: int(size) for dim, size in chunks.items() if size},
+        chunks={dim: int(size or CHUNKS[dim]) for dim, size in chunks.items()},
         workers=int(workers or min(os.cpu_count() or 1, 4)),
         progress=progress,
     )

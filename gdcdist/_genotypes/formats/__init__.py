@@ -4,13 +4,14 @@ import gzip
 import os
 import zlib
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from gdcdist._choices import REF_ALLELES
 from gdcdist._errors import InputError
 
 if TYPE_CHECKING:
     from gdcdist._genotypes.source import Contents
+    from gdcdist._storage.location import Location, StorageOptions
 
 
 class Format(NamedTuple):
@@ -19,12 +20,15 @@ class Format(NamedTuple):
     # Of a file set, the file with the genotypes comes first.
     suffixes: tuple[str, ...]
     is_file_set: bool
+    # Whether any variant can be found without reading those before it; and that, by URL.
+    is_scanned: bool = False
+    is_read_remotely: bool = False
 
 
 FORMATS = {
-    "PLINK 1": Format("plink1", (".bed", ".bim", ".bim.gz", ".bim.zst", ".fam"), True),
-    "PLINK 2": Format("plink2", (".pgen", ".pvar", ".pvar.zst", ".pvar.gz", ".psam"), True),
-    "BGEN": Format("bgen", (".bgen", ".sample", ".bgen.bgi"), True),
+    "PLINK 1": Format("plink1", (".bed", ".bim", ".bim.gz", ".bim.zst", ".fam"), True, True, True),
+    "PLINK 2": Format("plink2", (".pgen", ".pvar", ".pvar.zst", ".pvar.gz", ".psam"), True, True),
+    "BGEN": Format("bgen", (".bgen", ".sample", ".bgen.bgi"), True, True, True),
     "VCF": Format("vcf", (".vcf", ".vcf.gz", ".vcf.bgz"), False),
     "BCF": Format("vcf", (".bcf",), False),
 }
@@ -32,32 +36,58 @@ _FILE_SETS = {name: own.suffixes for name, own in FORMATS.items() if own.is_file
 _SINGLE_FILES = {name: own.suffixes for name, own in FORMATS.items() if not own.is_file_set}
 
 
-def open_format(format_name: str, path: Path, **options: Any) -> "Contents":
+def open_format(format_name: str, file: "Location", **options: Any) -> "Contents":
     module = import_module(f"{__name__}.{FORMATS[format_name].module}")
     try:
-        contents: Contents = module.open_file(path, **options)
+        contents: Contents = module.open_file(file, **options)
     except PermissionError as error:
         raise InputError(f"No permission to read {error.filename}.") from None
     return contents
 
 
+def bgen_options(
+    format_name: str | None,
+    source: object,
+    sample_file: Any,
+    ref_allele: str | None,
+    storage_options: "StorageOptions" = None,
+) -> dict[str, Any]:
+    """Check the options that only BGEN has, and return those that are given."""
+    from gdcdist._storage.location import Location
+
+    if ref_allele not in (None, *REF_ALLELES):
+        raise InputError(f"ref_allele (--ref-allele) is 'first' or 'last', not {ref_allele!r}.")
+    if format_name != "BGEN" and (sample_file or ref_allele):
+        raise InputError(
+            "sample_file (--sample-file) and ref_allele (--ref-allele) are for BGEN, but "
+            f"{source} is {format_name or 'a store'}. Leave them out."
+        )
+    if sample_file:
+        sample_file = Location(sample_file, storage_options if "://" in str(sample_file) else None)
+    given = {"sample_file": sample_file, "ref_allele": ref_allele}
+    return {name: value for name, value in given.items() if value}
+
+
 def detect_format(path: str | os.PathLike[str]) -> str | None:
     """Return a key of `FORMATS`; or None, as for any folder."""
-    if os.path.isdir(path):
+    if os.path.isdir(path := os.path.expanduser(path)):
         return None
-    return next((name for name, _ in _candidates(os.fspath(path))), None)
+    return next((name for name, _ in _candidates(path)), None)
 
 
-def locate(source: str | os.PathLike[str]) -> tuple[str, Path]:
+def locate(
+    source: str | os.PathLike[str], options: "StorageOptions" = None
+) -> tuple[str, "Location"]:
     """Return the format and the file that holds the genotypes."""
+    from gdcdist._storage.location import Location
+
     path = os.path.expanduser(source)
     found = _candidates(path)
     if len(found) > 1:
-        files = " or ".join(str(file) for _, file in found)
+        files = " or ".join(file for _, file in found)
         raise InputError(f"{path} could mean {files}. Give the full name of one.")
     if found:
-        require(found[0][1])
-        return found[0]
+        return found[0][0], require(Location(found[0][1], options))
     if path.endswith((".bed.gz", ".fam.gz")) or os.path.isfile(f"{path}.bed.gz"):
         raise InputError(f"The PLINK files of {path} are compressed. Unpack them with gunzip.")
     if not os.path.exists(path):
@@ -65,30 +95,30 @@ def locate(source: str | os.PathLike[str]) -> tuple[str, Path]:
     raise InputError(f"{path} is not a VCF, BCF, PLINK (.bed, .pgen) or BGEN file.")
 
 
-def require(*alternatives: Path) -> Path:
+def require(*alternatives: "Location") -> "Location":
     """Return the first of the files that exists."""
-    for path in alternatives:
-        if path.is_file():
-            return path
+    for file in alternatives:
+        if file.is_file():
+            return file
     raise InputError(f"The file {alternatives[0]} is needed and does not exist.")
 
 
-def companion(path: Path, *suffixes: str) -> Path:
+def companion(file: "Location", *suffixes: str) -> "Location":
     """Return the file of the same set with one of these suffixes, plain or compressed."""
     return require(
-        *(path.with_suffix(s + end) for s in suffixes for end in ("", ".zst", ".gz", ".bz2"))
+        *(file.with_suffix(s + end) for s in suffixes for end in ("", ".zst", ".gz", ".bz2"))
     )
 
 
-def _candidates(path: str) -> list[tuple[str, Path]]:
+def _candidates(path: str) -> list[tuple[str, str]]:
     for name, suffixes in _FILE_SETS.items():
         for suffix in suffixes:
             if path.endswith(suffix):
-                return [(name, Path(path.removesuffix(suffix) + suffixes[0]))]
+                return [(name, path.removesuffix(suffix) + suffixes[0])]
     if sniffed := _sniff(path):
-        return [(sniffed, Path(path))]
-    prefixed = [(name, Path(path + suffixes[0])) for name, suffixes in _FILE_SETS.items()]
-    named = [(n, Path(path)) for n, ends in _SINGLE_FILES.items() if path.lower().endswith(ends)]
+        return [(sniffed, path)]
+    prefixed = [(name, path + suffixes[0]) for name, suffixes in _FILE_SETS.items()]
+    named = [(n, path) for n, ends in _SINGLE_FILES.items() if path.lower().endswith(ends)]
     found = [(name, file) for name, file in prefixed if os.path.isfile(file)]
     return named if named and (os.path.exists(path) or not found) else found
 

@@ -1,11 +1,14 @@
-"""BGEN files, through the package bgen."""
+"""BGEN files. Variants are fetched by range, and all but the usual kind go to the package bgen."""
 
 import logging
+import struct
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import islice
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -13,24 +16,31 @@ import pyarrow as pa
 
 from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.formats import require
-from gdcdist._genotypes.formats.genotype_file import (
+from gdcdist._genotypes.formats.bgen_bytes import fill, unpack_usual
+from gdcdist._genotypes.formats.bgen_index import Header, find_variants, parse_record, read_header
+from gdcdist._genotypes.formats.file_source import (
     CALLS,
     DOSAGES,
     MISSING,
-    MOST_ALLELES,
-    POLYPLOID,
     PROBABILITIES,
     Decoder,
     Remarks,
     Variants,
+)
+from gdcdist._genotypes.formats.genotype_file import (
+    MOST_ALLELES,
+    POLYPLOID,
     damaged,
     file_contents,
     fits_dosages,
     import_reader,
     report_lost_dosages,
 )
-from gdcdist._genotypes.formats.sites import Samples, Site, count_alleles, read_samples, site_table
+from gdcdist._genotypes.formats.sites import Samples, count_alleles, read_samples
 from gdcdist._genotypes.source import Contents
+from gdcdist._scratch import scratch
+from gdcdist._storage.location import Location
+from gdcdist._storage.ranges import read_ranges
 from gdcdist._sums.planes import HAPLOID_PAD
 from gdcdist._tables.sample_ids import SampleIds, positions, spellings
 from gdcdist._typing import Array, Arrays, Column
@@ -39,78 +49,73 @@ logger = logging.getLogger("gdcdist")
 
 _CERTAIN = 1 - 1e-6
 _READER_ERRORS = (ValueError, RuntimeError, IndexError, OverflowError, MemoryError)
+_CALL_OF_COUNT = np.array([[0, 0], [0, 1], [1, 1], [MISSING, MISSING]], np.int8)
+# Records go to the library this many bytes at a time.
+_BATCH_BYTES = 2**22
+_CALLS_AT_ONCE = 2**18
 
 
 def open_file(
-    path: Path, sample_file: Path | None = None, ref_allele: str | None = None
+    file: Location,
+    sample_file: Location | None = None,
+    ref_allele: str | None = None,
+    *,
+    find_calls: bool = False,
 ) -> Contents:
-    with _reader(path) as reader:
-        samples = _find_samples(reader, path, sample_file)
-        sites = site_table(
-            _describe(record, ref_allele == "last") for record in _records(reader, path)
-        )
+    """Only a pass through the file can tell whether its probabilities are all hard calls."""
+    header, inside = read_header(file)
+    if sample_file is None and file.with_suffix(".sample").is_file():
+        sample_file = file.with_suffix(".sample")
+    samples = _find_samples(file, header, inside, sample_file)
+    index = file.with_suffix(PurePosixPath(file.path).suffix + ".bgi")
+    sites, edges = find_variants(
+        file, header, index if index.is_file() else None, ref_allele == "last"
+    )
     if ref_allele is None:
         logger.info(
             "BGEN does not say which allele is REF; taking the first. For a default export of "
             "PLINK 2, use ref_allele='last' (--ref-allele last)."
         )
-    decoder = _BgenDecoder(path, samples.size, ref_allele == "last", with_calls=True)
     n_alleles = count_alleles(sites)
     arrays = [DOSAGES, PROBABILITIES] if fits_dosages(n_alleles).any() else []
+    is_wide = bool((fits_dosages(n_alleles) & (n_alleles > 2)).any())
+    decoder = _BgenDecoder(
+        file, samples.size, header, edges, ref_allele == "last", is_wide, with_calls=True
+    )
     # Thresholding would throw information away unasked, so calls are offered only if all are exact.
-    with closing(
-        decoder.variants(np.flatnonzero(n_alleles <= MOST_ALLELES), Counter())
-    ) as variants:
-        if all(CALLS in variant for variant in variants):
-            return file_contents(decoder, samples, sites, [CALLS, *arrays])
-    report_lost_dosages(decoder, n_alleles)
-    return file_contents(replace(decoder, with_calls=False), samples, sites, arrays)
+    if find_calls and decoder.are_all_calls(np.flatnonzero(n_alleles <= MOST_ALLELES)):
+        arrays.insert(0, CALLS)
+    else:
+        report_lost_dosages(decoder, n_alleles)
+        decoder = replace(decoder, with_calls=False)
+    companions = [sample_file] if sample_file else []
+    return file_contents(decoder, samples, sites, arrays, companions, decoder.ref_is_last)
 
 
-@contextmanager
-def _reader(path: Path) -> Iterator[Any]:
-    library = import_reader("bgen", "BGEN")
-    try:
-        with library.BgenReader(str(path.absolute()), delay_parsing=True) as reader:
-            yield reader
-    except InputError:
-        raise
-    except _READER_ERRORS as error:
-        raise damaged(path, error) from None
-
-
-def _records(reader: Any, path: Path) -> Iterator[Any]:
-    end = size = path.stat().st_size
-    for record in reader:
-        end = record.next_variant_offset
-        yield record
-    if end < size:
-        raise damaged(path, "it goes on after its last variant. Join BGEN files with cat-bgen")
-
-
-def _find_samples(reader: Any, path: Path, sample_file: Path | None) -> Samples:
-    inside = pa.array(reader.samples, pa.string()) if reader.header.has_sample_ids else None
-    if sample_file is None and path.with_suffix(".sample").is_file():
-        sample_file = path.with_suffix(".sample")
+def _find_samples(
+    file: Location, header: Header, inside: list[str] | None, sample_file: Location | None
+) -> Samples:
     if sample_file is None:
         if inside is None:
             raise InputError(
-                f"{path} holds no sample IDs. Name its .sample file with sample_file= "
+                f"{file} holds no sample IDs. Name its .sample file with sample_file= "
                 "(--sample-file)."
             )
-        return Samples(SampleIds(inside))
+        return Samples(SampleIds(pa.array(inside, pa.string())))
     samples = read_samples(require(sample_file), ".sample")
-    if samples.size != reader.header.nsamples:
+    if samples.size != header.n_samples:
         raise InputError(
-            f"{sample_file} lists {samples.size:,} samples, but {path} has "
-            f"{reader.header.nsamples:,}. Name the right file with sample_file= (--sample-file)."
+            f"{sample_file} lists {samples.size:,} samples, but {file} has "
+            f"{header.n_samples:,}. Name the right file with sample_file= (--sample-file)."
         )
     if inside is not None:
-        _compare_ids(inside, samples.ids, f"The sample IDs of {sample_file}", path)
+        _compare_ids(
+            pa.array(inside, pa.string()), samples.ids, f"The sample IDs of {sample_file}", file
+        )
     return samples
 
 
-def _compare_ids(inside: Column, samples: SampleIds, subject: str, path: Path) -> None:
+def _compare_ids(inside: Column, samples: SampleIds, subject: str, path: Location) -> None:
     pairs = list(spellings(SampleIds(inside), samples))
     if samples.families is not None:
         pairs.append((inside, samples.families))
@@ -127,26 +132,115 @@ def _compare_ids(inside: Column, samples: SampleIds, subject: str, path: Path) -
     )
 
 
-def _describe(record: Any, ref_is_last: bool) -> Site:
-    alleles = list(record.alleles)
-    if ref_is_last:
-        alleles.insert(0, alleles.pop())
-    name = record.rsid if record.rsid not in ("", ".") else record.varid or "."
-    return Site(record.chrom, record.pos, name, alleles)
-
-
 @dataclass(frozen=True, eq=False)
 class _BgenDecoder(Decoder):
+    header: Header
+    # The bytes at which the variants begin, and the last one ends.
+    edges: Array
     ref_is_last: bool
+    # Whether the arrays have room for more than two alleles.
+    is_wide: bool
     with_calls: bool
 
     def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
-        with _reader(self.path) as reader:
-            records = enumerate(reader)
-            for row in rows:
-                record = next(record for at, record in records if at == row)
-                is_kept = len(record.alleles) <= MOST_ALLELES
-                yield _decode(record, self.ref_is_last, self.with_calls, remarks) if is_kept else {}
+        remaining = iter(rows)
+        step = max(_BATCH_BYTES * len(self.edges) // int(self.edges[-1]), 1)
+        while batch := list(islice(remaining, step)):
+            records = self._records(np.array(batch))
+            others: dict[int, memoryview] = {}
+            for row, record in zip(batch, records, strict=True):
+                if (block := self._usual(row, record)) is None:
+                    others[row] = record
+                    continue
+                yield from self._by_library(others, remarks) if others else ()
+                others = {}
+                yield self._usual_variant(row, block)
+            yield from self._by_library(others, remarks) if others else ()
+
+    def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | None:
+        if name == CALLS or self.is_wide:
+            return None
+        shape = (len(rows), self.n_samples, *([3] if name == PROBABILITIES else []))
+        values = scratch("slab", shape, np.float32)
+        records = self._records(rows)
+        # A call of the kernel for each variant would have the threads queue for the GIL.
+        step = max(_CALLS_AT_ONCE // self.n_samples, 1)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            own = rows[part].tolist()
+            blocks = list(filter(None, map(self._usual, own, records[part])))
+            if len(blocks) < len(own):
+                return None
+            self._fill(own, blocks, values[part])
+        return values
+
+    def are_all_calls(self, rows: Array) -> bool:
+        with closing(self.variants(rows.tolist(), Counter())) as variants:
+            return all(CALLS in variant for variant in variants)
+
+    def _records(self, rows: Array) -> list[memoryview]:
+        starts, stops = self.edges[rows], self.edges[rows + 1]
+        data, firsts = read_ranges(self.file, starts, stops)
+        spans = zip(firsts.tolist(), (firsts + stops - starts).tolist(), strict=True)
+        return [data.data[first:last] for first, last in spans]
+
+    def _usual(self, row: int, record: memoryview) -> bytes | None:
+        try:
+            _, _, start, stop = parse_record(record, 0, self.header)
+            if stop != len(record):
+                raise ValueError("it is not where it was, or where the index says")
+            if self.header.layout == 1:
+                return None
+            return unpack_usual(record[start:], self.header.compression, self.n_samples)
+        except (ValueError, struct.error) as error:
+            raise self._damaged(row, error) from None
+
+    def _fill(self, rows: list[int], blocks: list[bytes], out: Array) -> Array:
+        if (at := fill(blocks, self.ref_is_last, out)) is not None:
+            raise self._damaged(rows[at], "its probabilities add up to more than 1")
+        return out
+
+    def _usual_variant(self, row: int, block: bytes) -> Arrays:
+        probabilities, dosages = (
+            self._fill([row], [block], np.empty((1, self.n_samples, *width), np.float32))[0]
+            for width in ([3], [])
+        )
+        arrays = {PROBABILITIES: probabilities, DOSAGES: dosages[:, None]}
+        pairs = np.frombuffer(block, np.uint8, offset=10 + self.n_samples)
+        if self.with_calls and ((pairs == 0) | (pairs == 255)).all():
+            with np.errstate(invalid="ignore"):
+                counts = np.nan_to_num(dosages, nan=3).astype(np.uint8)
+            arrays[CALLS] = _CALL_OF_COUNT.take(counts, axis=0)
+        return arrays
+
+    def _by_library(self, records: dict[int, memoryview], remarks: Remarks) -> Variants:
+        """It reads only files on disk, so it gets one that holds just these variants."""
+        library = import_reader("bgen", "BGEN")
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "part.bgen")
+            path.write_bytes(b"".join([self.header.for_part(len(records)), *records.values()]))
+            with library.BgenReader(str(path), delay_parsing=True) as reader:
+                found = iter(reader)
+                for row in records:
+                    try:
+                        record = next(found)
+                        is_kept = len(record.alleles) <= MOST_ALLELES
+                        variant = (
+                            _decode(record, self.ref_is_last, self.with_calls, remarks)
+                            if is_kept
+                            else {}
+                        )
+                    except _READER_ERRORS as error:
+                        raise self._damaged(row, error) from None
+                    yield variant
+
+    def _damaged(self, row: int, problem: object) -> InputError:
+        name, start = "", int(self.edges[row])
+        with suppress(struct.error):
+            texts, position, *_ = parse_record(
+                self.file.read("", start, start + 2**16) or b"", 0, self.header
+            )
+            name = f" ({(texts[1] or texts[0]).decode(errors='replace')[:80]}, position {position})"
+        return damaged(self.file, f"variant {row + 1:,}{name} is damaged: {problem}")
 
 
 def _decode(record: Any, ref_is_last: bool, with_calls: bool, remarks: Remarks) -> Arrays:

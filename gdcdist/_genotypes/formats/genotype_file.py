@@ -5,11 +5,9 @@ three to `file_contents`.
 """
 
 import importlib
-from abc import ABC, abstractmethod
+import uuid
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +15,16 @@ import numpy as np
 import pyarrow as pa
 
 from gdcdist._digest import digest
-from gdcdist._errors import InputError, warn
+from gdcdist._errors import InputError
 from gdcdist._genotypes.completion import COMPLETED
+from gdcdist._genotypes.formats.file_source import (
+    CALLS,
+    DOSAGES,
+    PROBABILITIES,
+    Decoder,
+    FileSource,
+    report,
+)
 from gdcdist._genotypes.formats.sites import (
     ColumnSource,
     Samples,
@@ -26,20 +32,16 @@ from gdcdist._genotypes.formats.sites import (
     sample_variables,
     site_variables,
 )
-from gdcdist._genotypes.source import CHUNKS, Contents, Source, Tile, split_by_chunk
+from gdcdist._genotypes.source import CHUNKS, Contents, Source
 from gdcdist._storage.file_systems import version_of
 from gdcdist._storage.location import Location
-from gdcdist._typing import Array, Arrays
+from gdcdist._typing import Array
 
-CALLS, DOSAGES, PROBABILITIES = "call_genotype", "call_DS", "call_GP"
-MISSING = -1
-# The bits of VCF Zarr's missing and padding floats, which are two NaNs.
-_MISSING_FLOAT, _PADDING_FLOAT = 0x7F800001, 0x7F800002
 MOST_ALLELES = 128  # Calls are int8.
 # Every variant is as wide as the widest, and probabilities grow with the square of this.
 MOST_DOSAGE_ALLELES = 4
-# Variants are decoded this many bytes at a time, for all samples.
-SLAB_BYTES = 1 << 22
+# With few samples, blocks are higher than a store's, so that each is worth its task.
+_BLOCK_CALLS, _MOST_ROWS = 20_000_000, 8000
 
 POLYPLOID = "have calls that are neither haploid nor diploid, which are stored as missing"
 _TOO_MANY_ALLELES = f"have more than {MOST_ALLELES} alleles, and their calls are stored as missing"
@@ -55,33 +57,25 @@ _DIMENSION_OF = {
 }
 _LAST_DIMENSION = {"variant_allele": "alleles", "variant_filter": "filters"}
 
-# How many variants each remark applies to.
-Remarks = Counter[str]
-Variants = Generator[Arrays, None, None]
-
-
-@dataclass(frozen=True, eq=False)
-class Decoder(ABC):
-    """Reads a file's genotypes. It is sent to workers, so it holds no open handle."""
-
-    path: Path
-    n_samples: int
-
-    @abstractmethod
-    def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
-        """Yield ascending variants, as arrays on (samples, values). An absent one is missing."""
-
 
 def file_contents(
-    decoder: Decoder, samples: Samples, sites: pa.Table, arrays: Sequence[str]
+    decoder: Decoder,
+    samples: Samples,
+    sites: pa.Table,
+    arrays: Sequence[str],
+    companions: Sequence[Location] = (),
+    options: object = None,
 ) -> Contents:
-    """Describe a file that has these of `CALLS`, `DOSAGES` and `PROBABILITIES`."""
-    columns = sample_variables(samples, decoder.path)
+    """Describe a file that has these of `CALLS`, `DOSAGES` and `PROBABILITIES`.
+
+    Its identity follows the companions that were read with it, and the options of reading.
+    """
+    columns = sample_variables(samples, decoder.file)
     if not len(sites):
-        raise InputError(f"{decoder.path} has no variants.")
+        raise InputError(f"{decoder.file} has no variants.")
     if not arrays:
         raise InputError(
-            f"{decoder.path} has no genotypes: hard calls (GT), dosages (DS, HDS) or "
+            f"{decoder.file} has no genotypes: hard calls (GT), dosages (DS, HDS) or "
             "probabilities (GP)."
         )
     columns |= site_variables(sites)
@@ -91,12 +85,16 @@ def file_contents(
     sizes = {dim: len(columns.get(f"{prefix}_id", ())) for prefix, dim in _DIMENSION_OF.items()}
     sizes |= {"alleles": int(n_alleles.max(initial=2)), "ploidy": 2, "alt_alleles": widest - 1}
     sizes["genotypes"] = widest * (widest + 1) // 2
-    location = Location(decoder.path)
-    stamp = (location.identity, version_of(location.info() or {}), repr(decoder))
+    location = decoder.file
+    stamp = (*map(_version, (location, *companions)), repr(options))
+    height = min(
+        max(_BLOCK_CALLS // samples.size // CHUNKS["variants"], 1) * CHUNKS["variants"], _MOST_ROWS
+    )
+    grid_sizes = CHUNKS | {"variants": height}
 
     def described(name: str, dims: tuple[str, ...], dtype: Any) -> dict[str, Any]:
         shape = tuple(sizes[dim] for dim in dims)
-        chunks = tuple(min(CHUNKS.get(dim, sizes[dim]), sizes[dim]) for dim in dims)
+        chunks = tuple(min(grid_sizes.get(dim, sizes[dim]), sizes[dim]) for dim in dims)
         grid = {"dims": dims, "shape": shape, "chunks": chunks, "dtype": np.dtype(dtype)}
         attrs = {COMPLETED: 1} if name in (DOSAGES, PROBABILITIES) else {}
         return dict(
@@ -119,57 +117,9 @@ def file_contents(
     return Contents(location, {source.name: source for source in sources}, {})
 
 
-@dataclass(frozen=True, eq=False)
-class FileSource(Source):
-    decoder: Decoder
-
-    def read(self, indices: Sequence[Array]) -> Array:
-        rows, places = np.unique(indices[0], return_inverse=True)
-        values = np.empty([len(rows), *map(len, indices[1:])], self.dtype)
-        for where, (slab,) in read_slabs([self], rows):
-            values[where] = slab[np.ix_(np.arange(len(slab)), *indices[1:])]
-        return values[places]
-
-    def tiles(self, rows: Array, samples: Array, *, packed: bool) -> Iterator[Tile]:
-        for where, (slab,) in read_slabs([self], rows):
-            yield Tile(np.atleast_3d(slab), where, slice(0, len(samples)), samples)
-
-
-def read_slabs(sources: Sequence[FileSource], rows: Array) -> Iterator[tuple[slice, list[Array]]]:
-    """Decode ascending rows once for several variables of a file, a few rows at a time.
-
-    Yields which of the rows they are, and each variable's values. A slab lies within one chunk.
-    """
-    decoder = sources[0].decoder
-    remarks: Remarks = Counter()
-    row_bytes = sum(int(np.prod(s.shape[1:])) * s.dtype.itemsize for s in sources)
-    height = max(SLAB_BYTES // row_bytes, 1)
-    with closing(decoder.variants(map(int, rows), remarks)) as variants:
-        for part in split_by_chunk(rows, sources[0].chunks[0]):
-            for start in range(part.target.start, part.target.stop, height):
-                stop = min(start + height, part.target.stop)
-                yield slice(start, stop), _next_slab(sources, variants, stop - start)
-    report(decoder, remarks)
-
-
-def _next_slab(sources: Sequence[FileSource], variants: Variants, height: int) -> list[Array]:
-    slabs = [np.empty((height, *source.shape[1:]), source.dtype) for source in sources]
-    for row, variant in zip(range(height), variants, strict=False):
-        for source, slab in zip(sources, slabs, strict=True):
-            _place(variant.get(source.name), np.atleast_3d(slab)[row])
-    return slabs
-
-
-def _place(values: Array | None, row: Array) -> None:
-    if row.dtype.kind != "f":
-        row[:] = MISSING if values is None else values
-    elif values is None:
-        row.view(np.uint32)[:] = _MISSING_FLOAT
-    else:
-        row[:, : values.shape[1]] = values
-        bits = row.view(np.uint32)
-        np.copyto(bits[:, : values.shape[1]], _MISSING_FLOAT, where=np.isnan(values))
-        bits[:, values.shape[1] :] = _PADDING_FLOAT
+def _version(file: Location) -> str:
+    """A file that cannot tell whether it changed is a new one each time."""
+    return digest(file.identity, version_of(file.info() or {}) or uuid.uuid4().hex)
 
 
 def fits_dosages(n_alleles: Any) -> Any:
@@ -179,11 +129,6 @@ def fits_dosages(n_alleles: Any) -> Any:
 def report_lost_dosages(decoder: Decoder, n_alleles: Array) -> None:
     """Warn of the variants that have dosages, and too many alleles to keep them."""
     report(decoder, Counter({_TOO_WIDE_FOR_DOSAGES: int((n_alleles > MOST_DOSAGE_ALLELES).sum())}))
-
-
-def report(decoder: Decoder, remarks: Remarks) -> None:
-    for remark, count in (+remarks).items():
-        warn(f"{count:,} variants of {decoder.path} {remark}.")
 
 
 def import_reader(package: str, format_name: str) -> Any:
@@ -196,7 +141,7 @@ def import_reader(package: str, format_name: str) -> Any:
         ) from None
 
 
-def damaged(path: Path, detail: object) -> InputError:
+def damaged(path: Path | Location, detail: object) -> InputError:
     return InputError(
         f"Cannot read {path}: {str(detail).strip().rstrip('.')}. Copy or export the file again."
     )

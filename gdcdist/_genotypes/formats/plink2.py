@@ -3,47 +3,56 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gdcdist._genotypes.formats import companion
-from gdcdist._genotypes.formats.genotype_file import (
+from gdcdist._genotypes.formats.file_source import (
     CALLS,
     DOSAGES,
     MISSING,
-    MOST_ALLELES,
+    MISSING_FLOAT,
     Decoder,
     Remarks,
     Variants,
+)
+from gdcdist._genotypes.formats.genotype_file import (
+    MOST_ALLELES,
     damaged,
     file_contents,
     fits_dosages,
     import_reader,
     report_lost_dosages,
 )
+from gdcdist._genotypes.formats.pgen_header import stores_dosages
 from gdcdist._genotypes.formats.sites import count_alleles, read_samples
 from gdcdist._genotypes.formats.variant_files import read_variants
 from gdcdist._genotypes.source import Contents
+from gdcdist._scratch import scratch
+from gdcdist._storage.location import Location
+from gdcdist._sums.bed_calls import BedCalls, pack_counts
 from gdcdist._typing import Array
 
 _PGEN_MISSING = -9
+# pgenlib's counts are packed while they are in the cache.
+_COUNTS_AT_ONCE = 2**18
 
 
-def open_file(pgen: Path) -> Contents:
+def open_file(pgen: Location) -> Contents:
     import_reader("pgenlib", "PLINK 2")
-    sites = read_variants(companion(pgen, ".pvar", ".bim"))
-    samples = read_samples(companion(pgen, ".psam", ".fam"), ".psam")
+    pvar, psam = companion(pgen, ".pvar", ".bim"), companion(pgen, ".psam", ".fam")
+    sites, samples = read_variants(pvar), read_samples(psam, ".psam")
     n_alleles = count_alleles(sites)
     # To pgenlib, a variant without an ALT allele still has two.
     decoder = _PgenDecoder(pgen, samples.size, np.maximum(n_alleles, 2))
     if not decoder.has_dosages():
-        return file_contents(decoder, samples, sites, [CALLS])
+        return file_contents(decoder, samples, sites, [CALLS], [pvar, psam])
     report_lost_dosages(decoder, n_alleles)
-    decoder = _PgenDecoder(pgen, decoder.n_samples, decoder.n_alleles, with_dosages=True)
-    return file_contents(decoder, samples, sites, [CALLS, DOSAGES])
+    decoder = replace(decoder, with_dosages=True)
+    return file_contents(decoder, samples, sites, [CALLS, DOSAGES], [pvar, psam])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +79,38 @@ class _PgenDecoder(Decoder):
                     variant[DOSAGES] = _count_alts(calls, n_alleles)
                 yield variant
 
+    def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | BedCalls | None:
+        if (self.n_alleles[rows] > 2).any() or (name == CALLS and exact):
+            return None
+        with self._reader(rows) as reader:
+            return self._calls(reader, rows) if name == CALLS else self._dosages(reader, rows)
+
+    def _calls(self, reader: Any, rows: Array) -> BedCalls:
+        size, step = (self.n_samples + 3) // 4, max(_COUNTS_AT_ONCE // self.n_samples, 1)
+        data = scratch("ranges", (len(rows) * size,), np.uint8)
+        counts = np.zeros((step, 4 * size), np.int8)
+        for start in range(0, len(rows), step):
+            own = rows[start : start + step].astype(np.uint32)
+            reader.read_list(own, counts)
+            pack_counts(counts.view(np.uint32).ravel(), data[start * size :][: len(own) * size])
+        return BedCalls(data, np.arange(len(rows)) * size, self.n_samples)
+
+    def _dosages(self, reader: Any, rows: Array) -> Array:
+        values = scratch("slab", (len(rows), self.n_samples), np.float32)
+        for row, own in zip(rows.tolist(), values, strict=True):
+            reader.read_dosages(row, own)
+        for own in (
+            own for own, least in zip(values, values.min(axis=1), strict=True) if least < 0
+        ):
+            own.view(np.uint32)[own == _PGEN_MISSING] = MISSING_FLOAT
+        return values
+
     def has_dosages(self) -> bool:
-        # pgenlib does not say whether a file has dosages; where it has none, they equal the calls.
         counts, dosages = np.empty(self.n_samples, np.int8), np.empty(self.n_samples, np.float32)
         with self._reader() as reader:
+            if (is_stated := stores_dosages(self.file)) is not None:
+                return is_stated
+            # Where a file has no dosages, pgenlib gives the calls.
             for row in np.flatnonzero(self.n_alleles == 2).tolist():
                 reader.read(row, counts)
                 reader.read_dosages(row, dosages)
@@ -81,22 +118,27 @@ class _PgenDecoder(Decoder):
                     return True
         return False
 
-    @contextmanager
-    def _reader(self) -> Iterator[Any]:
+    @cached_property
+    def _allele_starts(self) -> Array | None:
         starts = np.r_[0, np.cumsum(self.n_alleles)].astype(np.uintp)
+        return starts if (self.n_alleles > 2).any() else None
+
+    @contextmanager
+    def _reader(self, rows: Array | None = None) -> Iterator[Any]:
         try:
             reader = import_reader("pgenlib", "PLINK 2").PgenReader(
-                os.fsencode(self.path),
+                os.fsencode(self.file.path),
                 raw_sample_ct=self.n_samples,
                 variant_ct=len(self.n_alleles),
-                allele_idx_offsets=starts if (self.n_alleles > 2).any() else None,
+                allele_idx_offsets=self._allele_starts,
             )
         except RuntimeError as error:
-            raise damaged(self.path, f"with its .pvar and .psam files, {error}") from None
+            raise damaged(self.file, f"with its .pvar and .psam files, {error}") from None
         try:
             yield reader
         except RuntimeError as error:
-            raise damaged(self.path, error) from None
+            where = "" if rows is None else f"among variants {rows[0] + 1:,} to {rows[-1] + 1:,}, "
+            raise damaged(self.file, f"{where}{error}") from None
         finally:
             reader.close()
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdcdist._errors import InputError, warn
-from gdcdist._genotypes.source import Source
+from gdcdist._genotypes.source import Source, as_slice
+from gdcdist._storage.location import Location
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.sample_ids import SampleIds, first_repeat, with_family
 from gdcdist._tables.sex import SEX_VARIABLE, plink_sex
@@ -86,7 +86,7 @@ class Samples(NamedTuple):
         return len(self.ids.individuals)
 
 
-def read_samples(path: Path, suffix: str) -> Samples:
+def read_samples(path: Location, suffix: str) -> Samples:
     """Read a .fam, .psam or .sample file, whatever its name."""
     from gdcdist._tables.table import read_table
 
@@ -96,7 +96,7 @@ def read_samples(path: Path, suffix: str) -> Samples:
     return Samples(table.sample_ids(), sex)
 
 
-def sample_variables(samples: Samples, path: Path) -> dict[str, Column]:
+def sample_variables(samples: Samples, path: Location) -> dict[str, Column]:
     """Put the family before each ID if the individual IDs alone repeat."""
     ids, families = samples.ids.individuals, samples.ids.families
     if not len(ids):
@@ -109,7 +109,7 @@ def sample_variables(samples: Samples, path: Path) -> dict[str, Column]:
                 "Make IDs unique."
             )
         warn(
-            f"Individual IDs of {path} repeat across families, so the store's IDs are FID_IID, "
+            f"Individual IDs of {path} repeat across families, so the dataset's IDs are FID_IID, "
             f"such as {ids[0].as_py()!r}. Phenotype tables need both columns."
         )
     sex = pa.array(samples.sex) if samples.sex is not None and samples.sex.any() else None
@@ -127,9 +127,10 @@ class ColumnSource(Source):
         rows = indices[0]
         # Taking from a column in many pieces would join all of them first.
         first, stop = (rows.min(), rows.max() + 1) if len(rows) else (0, 0)
-        chosen = self.column[first:stop].take(rows - first)
+        chosen = self.column[first:stop]
+        chosen = chosen if isinstance(as_slice(rows), slice) else chosen.take(rows - first)
         if len(indices) == 1:
-            return np.asarray(chosen, self.dtype)
+            return np.array(chosen, self.dtype)
         values = np.full((len(rows), self.shape[1]), "", object).astype(self.dtype)
         lengths = np.asarray(pc.list_value_length(chosen))
         values[np.arange(self.shape[1]) < lengths[:, None]] = np.asarray(pc.list_flatten(chosen))

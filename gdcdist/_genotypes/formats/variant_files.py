@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterator
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
-from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import pyarrow.csv
 from gdcdist._errors import InputError
 from gdcdist._genotypes.formats.genotype_file import damaged
 from gdcdist._genotypes.formats.sites import SCHEMA, Site, site_table
+from gdcdist._storage.location import Location
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh": "bz2"}
 _NEEDED = ("CHROM", "POS", "ID", "REF", "ALT")
@@ -28,7 +28,7 @@ class _Columns(NamedTuple):
     separator: str
 
 
-def read_variants(path: Path) -> pa.Table:
+def read_variants(path: Location) -> pa.Table:
     """Return the sites as `site_table` does."""
     try:
         with _open(path) as lines:
@@ -43,20 +43,19 @@ def read_variants(path: Path) -> pa.Table:
         raise damaged(path, error) from None
 
 
-def _stream(path: Path) -> pa.NativeFile:
-    with path.open("rb") as file:
-        start = file.read(4)
+def _stream(path: Location) -> pa.NativeFile:
+    start = path.read("", 0, 4 if path.is_local else None) or b""
     compression = next(
         (name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None
     )
-    return pa.input_stream(str(path), compression)
+    return pa.input_stream(path.path if path.is_local else pa.py_buffer(start), compression)
 
 
-def _open(path: Path) -> IO[str]:
+def _open(path: Location) -> IO[str]:
     return io.TextIOWrapper(_stream(path), encoding="utf-8-sig", errors="replace")
 
 
-def _find_columns(lines: IO[str], path: Path) -> _Columns:
+def _find_columns(lines: IO[str], path: Location) -> _Columns:
     for number, line in enumerate(lines):
         separator = "\t" if "\t" in line else " "
         if line.startswith("#CHROM"):
@@ -70,7 +69,7 @@ def _find_columns(lines: IO[str], path: Path) -> _Columns:
     return _Columns(_BIM, 0, "\t")
 
 
-def _read_regular(path: Path, columns: _Columns) -> pa.Table:
+def _read_regular(path: Location, columns: _Columns) -> pa.Table:
     """Raises ArrowInvalid for whatever takes a closer look."""
     types = {name: pa.string() for name in (*_NEEDED, "FILTER") if name in columns.names}
     with _stream(path) as stream:
@@ -95,7 +94,7 @@ def _are_words(column: pa.ChunkedArray) -> bool:
     return bool(lengths.all() and (lengths == np.asarray(pc.binary_length(column))).all())
 
 
-def _read_lines(lines: IO[str], columns: _Columns, path: Path) -> Iterator[Site]:
+def _read_lines(lines: IO[str], columns: _Columns, path: Location) -> Iterator[Site]:
     # INFO may hold spaces, and is not needed.
     is_open_ended = "INFO" in columns.names
     names = columns.names[: columns.names.index("INFO")] if is_open_ended else columns.names

@@ -14,16 +14,18 @@ import pyarrow.compute as pc
 
 from gdcdist._errors import InputError
 from gdcdist._genotypes.completion import fill_from_calls, sum_haplotypes
-from gdcdist._genotypes.formats.genotype_file import (
+from gdcdist._genotypes.formats.file_source import (
     CALLS,
     DOSAGES,
     MISSING,
-    MOST_ALLELES,
-    POLYPLOID,
     PROBABILITIES,
     Decoder,
     Remarks,
     Variants,
+)
+from gdcdist._genotypes.formats.genotype_file import (
+    MOST_ALLELES,
+    POLYPLOID,
     damaged,
     file_contents,
     fits_dosages,
@@ -41,6 +43,7 @@ from gdcdist._genotypes.haploid import (
     exceeds_one,
 )
 from gdcdist._genotypes.source import Contents
+from gdcdist._storage.location import Location
 from gdcdist._sums.planes import HAPLOID_PAD
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.sample_ids import SampleIds
@@ -55,7 +58,8 @@ _HAPLOID_ABOVE_ONE = (
 )
 
 
-def open_file(path: Path) -> Contents:
+def open_file(file: Location) -> Contents:
+    path = Path(file.path)
     check_end(path)
     with closing(_open(path)) as reader:
         samples = Samples(SampleIds(pa.array(reader.samples, pa.string())))
@@ -71,7 +75,7 @@ def open_file(path: Path) -> Contents:
         a for key, a in _FIELDS.items() if (has_field[key] & fits_dosages(n_alleles)).any()
     )
     contigs = tuple(pc.unique(sites["contig"]).to_pylist())
-    decoder = _VcfDecoder(path, samples.size, tuple(arrays), tuple(declared), contigs, lines)
+    decoder = _VcfDecoder(file, samples.size, tuple(arrays), tuple(declared), contigs, lines)
     if any(has_field[key].any() for key in _FIELDS):
         report_lost_dosages(decoder, n_alleles)
     return file_contents(decoder, samples, sites, arrays)
@@ -105,7 +109,7 @@ class _VcfDecoder(Decoder):
                     yield record.completed(self.arrays)
 
     def _records(self, rows: Iterable[int], remarks: Remarks) -> Generator["_Record", None, None]:
-        with closing(_open(self.path)) as reader:
+        with closing(_open(Path(self.file.path))) as reader:
             # On an undeclared contig, cyvcf2 hands over records that failed to parse, and crashes.
             known = {entry["ID"] for entry in reader.header_iter() if entry.type == "CONTIG"}
             for contig in set(self.contigs) - known:
@@ -123,7 +127,7 @@ class _VcfDecoder(Decoder):
                     raise
                 except Exception as error:  # cyvcf2 raises the base class.
                     raise damaged(
-                        self.path, f"{self.lines.place(row)} is malformed ({error})"
+                        self.file, f"{self.lines.place(row)} is malformed ({error})"
                     ) from None
                 yield variant
 
@@ -238,7 +242,7 @@ class _Records:
 
     def _invalid(self, record: Any, reason: str) -> InputError:
         return InputError(
-            f"{self._decoder.path}, {record.CHROM}:{record.POS}: {reason}. Correct the file."
+            f"{self._decoder.file}, {record.CHROM}:{record.POS}: {reason}. Correct the file."
         )
 
 

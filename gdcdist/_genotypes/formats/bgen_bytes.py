@@ -1,0 +1,100 @@
+"""The usual BGEN variant, decoded without a library: two alleles, unphased, diploid, 8 bits."""
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import deflate
+import numpy as np
+from numcodecs import zstd
+
+from gdcdist._genotypes.formats.file_source import MISSING_FLOAT
+from gdcdist._jit import kernel
+from gdcdist._typing import Array
+
+_ABSENT = 0x80
+
+
+def unpack_usual(block: Any, compression: int, n_samples: int) -> bytes | None:
+    """Return a layout 2 block's bytes if it is of the usual kind. Raises ValueError if damaged."""
+    size = 10 + 3 * n_samples
+    if (int.from_bytes(block[:4], "little") if compression else len(block)) != size:
+        return None
+    try:
+        # libdeflate takes a third of the time of zlib, which was most of a scan.
+        if compression:
+            block = (
+                deflate.zlib_decompress(block[4:], size)
+                if compression == 1
+                else zstd.decompress(block[4:])
+            )
+    except (deflate.DeflateError, RuntimeError) as error:
+        raise ValueError(error) from None
+    if len(block) != size:
+        raise ValueError("it has another size than it says")
+    is_usual = block[:8] == struct.pack("<IHBB", n_samples, 2, 2, 2)
+    is_usual &= block[8 + n_samples : 10 + n_samples] == b"\x00\x08"
+    return bytes(block) if is_usual else None
+
+
+def fill(blocks: Sequence[bytes], ref_is_last: bool, out: Array) -> int | None:
+    """Write dosages, or on three axes probabilities. Return a variant with impossible ones."""
+    joined = np.frombuffer(b"".join(blocks), np.uint8).reshape(len(blocks), -1)
+    row = (_all_dosages if out.ndim == 2 else _all_probabilities)(joined, ref_is_last, out)
+    return None if row < 0 else row
+
+
+@kernel()
+def _all_dosages(blocks: Array, ref_is_last: bool, out: Array) -> int:
+    for row in range(len(blocks)):
+        if not _dosages(blocks[row], ref_is_last, out[row]):
+            return row
+    return -1
+
+
+@kernel()
+def _all_probabilities(blocks: Array, ref_is_last: bool, out: Array) -> int:
+    for row in range(len(blocks)):
+        if not _probabilities(blocks[row], ref_is_last, out[row]):
+            return row
+    return -1
+
+
+@kernel()
+def _dosages(block: Array, ref_is_last: bool, out: Array) -> bool:
+    n_samples = len(out)
+    flags, pairs = block[8 : 8 + n_samples], block[10 + n_samples :]
+    highest, absent = np.int32(0), np.uint8(0)
+    for i in range(n_samples):
+        first, het = np.int32(pairs[2 * i]), np.int32(pairs[2 * i + 1])
+        highest = max(highest, np.int32(first + het))
+        absent |= flags[i]
+        of_first = np.int32(2 * first + het)
+        out[i] = np.float32(of_first if ref_is_last else np.int32(510 - of_first)) / np.float32(255)
+    _mark_missing(flags, absent, out.view(np.uint32).reshape(n_samples, 1))
+    return bool(highest <= 255)
+
+
+@kernel()
+def _probabilities(block: Array, ref_is_last: bool, out: Array) -> bool:
+    n_samples = len(out)
+    flags, pairs = block[8 : 8 + n_samples], block[10 + n_samples :]
+    lowest, absent, whole = np.int32(0), np.uint8(0), np.float32(255)
+    for i in range(n_samples):
+        first, het = np.int32(pairs[2 * i]), np.int32(pairs[2 * i + 1])
+        last = np.int32(255 - first - het)
+        lowest = min(lowest, last)
+        absent |= flags[i]
+        out[i, 0] = np.float32(last if ref_is_last else first) / whole
+        out[i, 1] = np.float32(het) / whole
+        out[i, 2] = np.float32(first if ref_is_last else last) / whole
+    _mark_missing(flags, absent, out.view(np.uint32))
+    return bool(lowest >= 0)
+
+
+@kernel(inline="always")
+def _mark_missing(flags: Array, absent: np.uint8, bits: Array) -> None:
+    if absent & _ABSENT:
+        for i in range(len(flags)):
+            if flags[i] & _ABSENT:
+                bits[i] = MISSING_FLOAT

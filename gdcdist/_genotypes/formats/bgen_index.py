@@ -1,0 +1,173 @@
+"""A BGEN file's header, and where its variants are: from its .bgi index, or else by a walk."""
+
+import logging
+import sqlite3
+import struct
+from array import array
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from gdcdist._errors import InputError
+from gdcdist._genotypes.formats.genotype_file import damaged
+from gdcdist._genotypes.formats.sites import Site, site_table
+from gdcdist._storage.location import Location
+from gdcdist._typing import Array
+
+logger = logging.getLogger("gdcdist")
+
+_WINDOW_ON_DISK, _WINDOW_IF_REMOTE = 2**13, 2**22
+_LONGEST_NAMES = 2**27
+_SHORT, _LONG = struct.Struct("<H").unpack_from, struct.Struct("<I").unpack_from
+_PLACE = struct.Struct("<IH").unpack_from
+
+
+class Header(NamedTuple):
+    first_variant: int
+    n_variants: int
+    n_samples: int
+    # 0 for none, 1 for zlib and 2 for zstd.
+    compression: int
+    layout: int
+
+    def for_part(self, n_variants: int) -> bytes:
+        """The header of a file that holds some of the variants, and no sample IDs."""
+        flags = self.compression | self.layout << 2
+        return struct.pack("<4I4sI", 20, 20, n_variants, self.n_samples, b"bgen", flags)
+
+
+def read_header(file: Location) -> tuple[Header, list[str] | None]:
+    """Also return the sample IDs, if it has them."""
+    try:
+        fields = struct.unpack("<4I4s", file.read("", 0, 20) or b"")
+        offset, length, n_variants, n_samples, magic = fields
+        if magic not in (b"bgen", bytes(4)) or not 20 <= length <= offset <= file.size():
+            raise struct.error
+        data = file.read("", length, offset + 4) or b""
+        (flags,) = _LONG(data)
+        header = Header(offset + 4, n_variants, n_samples, flags & 3, flags >> 2 & 15)
+        if header.layout not in (1, 2) or header.compression == 3:
+            raise damaged(file, "it is not of BGEN version 1.1, 1.2 or 1.3")
+        if not flags >> 31:
+            return header, None
+        at, ids = 12, []
+        for _ in range(n_samples):
+            start, at = at + 2, at + 2 + _SHORT(data, at)[0]
+            ids.append(data[start:at].decode(errors="replace"))
+    except struct.error:
+        raise damaged(file, "its header is not that of a BGEN file, or is cut short") from None
+    return header, ids
+
+
+def parse_record(data: Any, at: int, header: Header) -> tuple[list[bytes], int, int, int]:
+    """Return a variant's two IDs, contig and alleles; its position; and where its genotypes are.
+
+    Raises ``struct.error`` if the data end before those begin.
+    """
+    at += 4 * (header.layout == 1)
+    texts = []
+    for _ in range(3):
+        start, at = at + 2, at + 2 + _SHORT(data, at)[0]
+        texts.append(data[start:at])
+    position, n_alleles = _PLACE(data, at) if header.layout == 2 else (*_LONG(data, at), 2)
+    at += 6 if header.layout == 2 else 4
+    for _ in range(n_alleles):
+        start, at = at + 4, at + 4 + _LONG(data, at)[0]
+        texts.append(data[start:at])
+    (size,) = _LONG(data, at)
+    if header.layout == 1 and not header.compression:
+        return texts, position, at, at + 6 * header.n_samples
+    return texts, position, at + 4, at + 4 + size
+
+
+def find_variants(
+    file: Location, header: Header, index: Location | None, ref_is_last: bool
+) -> tuple[pa.Table, Array]:
+    """Return the sites, and the bytes at which they begin and the last one ends."""
+    edges = array("q", [header.first_variant])
+
+    def noted(records: Iterator[tuple[Site, int]]) -> Iterator[Site]:
+        for site, stop in records:
+            edges.append(stop)
+            if ref_is_last and site.alleles:
+                site.alleles.insert(0, site.alleles.pop())
+            yield site
+
+    sites = site_table(noted(_listed(file, header, index) if index else _walk(file, header)))
+    if edges[-1] < file.size():
+        raise damaged(file, "it goes on after its last variant. Join BGEN files with cat-bgen")
+    return sites, np.array(edges)
+
+
+def _walk(file: Location, header: Header) -> Iterator[tuple[Site, int]]:
+    if not file.is_local:
+        logger.warning(f"{file} has no .bgi index, so all of it is read to find its variants.")
+    window = _WINDOW_ON_DISK if file.is_local else _WINDOW_IF_REMOTE
+    return _sites_from(file, header, header.first_variant, range(header.n_variants), window)
+
+
+def _sites_from(
+    file: Location, header: Header, start: int, rows: range, window: int
+) -> Iterator[tuple[Site, int]]:
+    data, at, size = b"", 0, file.size()
+    with file.ranged() as read:
+        for row in rows:
+            stop = None
+            while stop is None:
+                try:
+                    texts, position, _, stop = parse_record(data, at, header)
+                except struct.error:
+                    if start + max(len(data), at) >= size or len(data) - at > _LONGEST_NAMES:
+                        break
+                    start, at, wanted = start + at, 0, max(window, 2 * (len(data) - at))
+                    data = read(start, min(start + wanted, size))
+            if stop is None or start + stop > size:
+                raise damaged(file, f"it ends within variant {row + 1:,} of {header.n_variants:,}")
+            at = stop
+            varid, rsid, contig, *alleles = (text.decode(errors="replace") for text in texts)
+            yield (
+                Site(contig, position, rsid if rsid not in ("", ".") else varid or ".", alleles),
+                start + stop,
+            )
+
+
+def _listed(file: Location, header: Header, index: Location) -> Iterator[tuple[Site, int]]:
+    stale = InputError(
+        f"{index} is not the index of {file}, or one of them is cut short. Index it again with "
+        "bgenix, or remove the index."
+    )
+    expected, row, size = header.first_variant, 0, file.size()
+    for row, (start, length, contig, position, name, count, *alleles) in enumerate(_rows(index), 1):
+        if start != expected or start + length > size:
+            raise stale
+        expected += length
+        site = Site(str(contig), position, name, alleles)
+        # The index has only two alleles, and one of the two IDs.
+        if count != 2 or name in ("", ".") or row in (1, header.n_variants):
+            ((site, stop),) = _sites_from(file, header, start, range(row - 1, row), 1024)
+            if (site.position, stop) != (position, expected):
+                raise stale
+        yield site, expected
+    if row != header.n_variants:
+        raise stale
+
+
+def _rows(index: Location) -> Iterator[tuple[Any, ...]]:
+    query = (
+        "SELECT file_start_position, size_in_bytes, chromosome, position, rsid, number_of_alleles, "
+        "allele1, allele2 FROM Variant ORDER BY file_start_position"
+    )
+    with TemporaryDirectory() as folder:
+        path = Path(index.path if index.is_local else f"{folder}/index")
+        if not index.is_local:
+            path.write_bytes(index.read() or b"")
+        try:
+            with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as database:
+                yield from database.execute(query)
+        except sqlite3.Error as error:
+            raise damaged(index, error) from None
