@@ -1,5 +1,6 @@
-"""The benchmarks' data: about 4 GB in benchmarks/data, made once."""
+"""The benchmarks' data: about 6 GB in benchmarks/data, made once."""
 
+import itertools
 import json
 import shutil
 import subprocess
@@ -21,6 +22,7 @@ COHORTS = {
     "paper": (100_000, 8_000, False, 0.0),
     "cohort": (20_000, 100_000, True, 0.0),
     "missing": (20_000, 100_000, True, 0.01),
+    "small": (360_000, 430, True, 0.0),
     "dosages": (20_000, 20_000, True, 0.0),
 }
 
@@ -44,6 +46,23 @@ def genotypes(name: str) -> tuple[Path, Path]:
     return store, prefix
 
 
+def file(name: str, suffix: str) -> Path:
+    """Return a cohort as a file that plink2 wrote; a .bed is always there."""
+    prefix = genotypes(name)[1]
+    path = prefix.with_suffix(suffix)
+    actions = {
+        ".pgen": ["--make-pgen"],
+        ".bgen": ["--export", "bgen-1.2", "bits=8", "ref-first", "id-paste=iid"],
+        ".vcf.gz": ["--export", "vcf", "bgz", "id-paste=iid", "--to-bp", "10000", "--chr", "1"],
+    }
+    if not path.exists():
+        source = ["--pfile" if name == "dosages" else "--bfile", prefix]
+        subprocess.run(
+            ["plink2", *source, *actions[suffix], "--out", prefix], check=True, capture_output=True
+        )
+    return path
+
+
 def _counts(name: str) -> Iterator[np.ndarray]:
     n_variants, n_samples, varied, missing_rate = COHORTS[name]
     spread = np.exp(np.random.default_rng(0).uniform(np.log(0.01), np.log(0.5), n_variants))
@@ -52,7 +71,7 @@ def _counts(name: str) -> Iterator[np.ndarray]:
         n_samples,
         maf=spread if varied else 0.5,
         missing_rate=missing_rate,
-        chunks=(200, n_samples),
+        chunks=(max(200, 10**6 // n_samples), n_samples),
     )
     for block in ds.call_genotype.data.blocks:
         calls = block.compute()
@@ -67,7 +86,7 @@ def _write_calls(name: str, prefix: Path, store: Path) -> None:
     with prefix.with_suffix(".bed").open("wb") as bed:
         bed.write(b"\x6c\x1b\x01")
         for counts in _counts(name):
-            c = codes[counts].reshape(-1, 4)
+            c = np.pad(codes[counts], [(0, 0), (0, -n_samples % 4)]).reshape(-1, 4)
             bed.write(c[:, 0] | c[:, 1] << 2 | c[:, 2] << 4 | c[:, 3] << 6)
     bim = (f"1\trs{i}\t0\t{i + 1}\tC\tA\n" for i in range(n_variants))
     prefix.with_suffix(".bim").write_text("".join(bim))
@@ -113,6 +132,15 @@ def enlarged(name: str, variants: int = 1, samples: int = 1) -> Path:
         for array in ("call_genotype", "variant_contig", "variant_position", "variant_allele"):
             _link_chunks(source / array, scratch / array, ds[array], variants, samples)
     return store
+
+
+def repeated_bed(name: str, times: int) -> list[Path]:
+    """Return that many links to a cohort's PLINK files, which scan as one."""
+    paths = [FOLDER / f"{name}-{number}.bed" for number in range(times)]
+    for path, suffix in itertools.product(paths, (".bed", ".bim", ".fam")):
+        if not path.with_suffix(suffix).exists():
+            path.with_suffix(suffix).hardlink_to(file(name, suffix))
+    return paths
 
 
 def _link_chunks(source: Path, target: Path, array: xr.DataArray, rows: int, columns: int) -> None:

@@ -24,6 +24,7 @@ from benchmarks import data
 from benchmarks.measure import best_time, describe_machine, heading, report
 from benchmarks.speed import COHORT, Workload
 from gdcdist._engine.cluster import local_cluster
+from gdcdist._storage.checksums import checksum
 from tests import s3_server
 
 
@@ -130,6 +131,11 @@ def checksums() -> None:
         heading("the cohort to a result store", "s", "ratio")
         report("without checksums", times[0], 1.0)
         report("with checksums", times[1], times[1] / times[0])
+        # The difference is smaller than the noise, so it is also measured by itself.
+        files = (copy / "call_genotype").rglob("[0-9]*")
+        chunks = [path.read_bytes() for path in files if path.is_file()]
+        seconds = best_time(lambda: list(map(checksum, chunks)))
+        report("the checksums alone, on one core", seconds, seconds / times[0])
 
 
 def biobank() -> None:

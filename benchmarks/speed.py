@@ -1,9 +1,12 @@
 """gdcdist beside plink2 and sgkit, on two cores: ``python -m benchmarks.speed [SECTION ...]``."""
 
+import compileall
 import importlib.util
 import sys
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -28,9 +31,13 @@ class Workload:
     missing: str = "mean"
     # The store's size, as multiples of the cohort's variants and samples.
     times: tuple[int, int] = (1, 1)
+    # Of the file that both programs read, in place of our store.
+    suffix: str = ""
 
     @property
     def store(self) -> Any:
+        if self.suffix:
+            return data.file(self.cohort, self.suffix)
         is_plain = self.times == (1, 1)
         return (
             data.genotypes(self.cohort)[0] if is_plain else data.enlarged(self.cohort, *self.times)
@@ -42,7 +49,7 @@ class Workload:
 
     @property
     def covariates(self) -> list[str]:
-        return [] if self.cohort == "paper" else data.COVARIATES
+        return [] if self.cohort in ("paper", "small") else data.COVARIATES
 
     @property
     def tables(self) -> list[Any]:
@@ -75,6 +82,11 @@ class Workload:
             "--pfile" if self.cohort == "dosages" else "--bfile",
             data.genotypes(self.cohort)[1],
         ]
+        source = {
+            ".pgen": ["--pfile", source[1]],
+            ".bgen": ["--bgen", self.store, "ref-first", "--sample", f"{source[1]}.sample"],
+            ".vcf.gz": ["--vcf", self.store],
+        }.get(self.suffix, source)
         glm = ["--glm", "hide-covar", *([] if self.covariates else ["allow-no-covars"])]
         out = ["--threads", CORES, "--out", data.FOLDER / "plink"]
         run(["plink2", *source, *self.tables, *out, *glm, *arguments])
@@ -102,6 +114,68 @@ WORKLOADS = {
     "cohort, 20 traits, 5% missing each": Workload("cohort", 20, 0.05),
     "dosages": Workload("dosages"),
 }
+
+
+FILES = {
+    "cohort, .bed": Workload("cohort", suffix=".bed"),
+    "cohort, .pgen": Workload("cohort", suffix=".pgen"),
+    "paper, 8-bit BGEN": Workload("paper", suffix=".bgen"),
+    "dosages, 8-bit BGEN": Workload("dosages", suffix=".bgen"),
+    "small, .bed": Workload("small", suffix=".bed"),
+    "cohort, store": COHORT,
+}
+
+
+def files() -> None:
+    heading(
+        "file",
+        "whole process, s",
+        "plink2, s",
+        "ratio",
+        "in a running process, s",
+        "ratio",
+        "peak MB",
+    )
+    for name, workload in FILES.items():
+        _check_against_plink2(workload, workload.gdcdist(b=4))
+        memory = [workload.process()]
+        actions = [
+            lambda w=workload, m=memory: m.append(w.process()),
+            lambda w=workload: w.plink2("genotypic"),
+            workload.gdcdist,
+        ]
+        whole, theirs, ours = _in_turns(actions, 2)
+        report(name, whole, theirs, theirs / whole, ours, theirs / ours, round(max(memory)))
+
+
+def conversion() -> None:
+    heading("convert", "s", "plink2's scan, s", "ratio", "store, against bio2zarr's")
+    out = data.FOLDER / "converted.vcz"
+    for name, workload in {
+        "cohort, .bed": FILES["cohort, .bed"],
+        "a tenth of paper, VCF": Workload("paper", suffix=".vcf.gz"),
+    }.items():
+        ours, theirs = _in_turns(
+            [
+                lambda w=workload: run_gdcdist("convert", w.store, out, "--overwrite"),
+                lambda w=workload: w.plink2("genotypic"),
+            ],
+            2,
+        )
+        size = _size(out) / _size(COHORT.store) if workload.suffix == ".bed" else ""
+        report(name, ours, theirs, theirs / ours, size)
+
+
+def _size(store: Path) -> int:
+    return sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
+
+
+def _in_turns(actions: Iterable[Callable[[], object]], rounds: int) -> list[float]:
+    """So that a change in the machine's load falls on all of them."""
+    actions = list(actions)
+    return np.min(
+        [[best_time(action, 1) for action in actions] for _ in range(rounds)], axis=0
+    ).tolist()
 
 
 def peers() -> None:
@@ -141,15 +215,22 @@ def options() -> None:
     heading("the cohort with", "s", "against the plain scan")
     variations = {
         "nothing changed": COHORT.gdcdist,
+        "isel of 90% of variants and samples": _filtered,
         "1% missing, mean": Workload("missing").gdcdist,
         "five values of b": lambda: COHORT.gdcdist(b=[0, 1, 2, 3, 4]),
         "four b combined": lambda: COHORT.gdcdist("combined_p_value", b=[1, 2, 3, 4], combine=True),
     }
-    # In turns, so that a change in the machine's load falls on all of them.
-    rounds = [[best_time(action, 1) for action in variations.values()] for _ in range(5)]
-    times = np.min(rounds, axis=0)
+    times = _in_turns(variations.values(), 5)
     for name, seconds in zip(variations, times, strict=True):
         report(name, seconds, seconds / times[0])
+
+
+def _filtered() -> None:
+    ds, generator = COHORT.dataset(), np.random.default_rng(0)
+    ds = ds.isel({dim: generator.random(ds.sizes[dim]) < 0.9 for dim in ("variants", "samples")})
+    gdcdist.gwas_gdc(
+        ds, traits=COHORT.traits, covariates=COHORT.covariates
+    ).variant_gdc_p_value.compute()
 
 
 def growth() -> None:
@@ -161,6 +242,14 @@ def growth() -> None:
         plain = plain or seconds
         shape = np.multiply(data.COHORTS["cohort"][:2], times)
         report(f"{shape[0]:,} x {shape[1]:,}", seconds, seconds / plain, round(memory))
+
+
+def growth_of_files() -> None:
+    heading("the cohort's .bed, times", "peak MB of the whole process")
+    out = ["--out", data.FOLDER / "results.tsv", "--overwrite"]
+    for times in (1, 10):
+        files = data.repeated_bed("cohort", times)
+        report(times, round(run_gdcdist("scan", *files, *COHORT.tables, *out)))
 
 
 def parts() -> None:
@@ -185,8 +274,13 @@ def _decompress(frame: bytes) -> None:
 
 if __name__ == "__main__":
     describe_machine()
+    # As pip does. Without bytecode, every new process would compile the package first.
+    compileall.compile_dir(Path(gdcdist.__file__).parent, quiet=1)
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (peers, options, growth, parts)}
+    sections = {
+        section.__name__: section
+        for section in (files, conversion, peers, options, growth, growth_of_files, parts)
+    }
     with dask.config.set(num_workers=CORES):
         for chosen in sys.argv[1:] or sections:
             sections[chosen]()
