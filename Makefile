@@ -17,13 +17,14 @@ test-bounds: .venv/current/.installed
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked-kernels .venv/current/bin/pytest -q $(KERNEL_TESTS)
 
 # Needs uv. Every direct dependency is at its lower bound, and all else as new as that allows.
+# Old libraries use what their own new dependencies deprecate.
 test-lowest:
 	uv venv --quiet --clear --python 3.11 .venv/lowest
 	uv pip compile --quiet --python .venv/lowest --resolution lowest-direct --no-deps \
 	    pyproject.toml --extra s3 > .venv/lowest/bounds.txt
 	uv pip install --quiet --python .venv/lowest --editable . bio2zarr \
 	    --requirement .venv/lowest/bounds.txt --requirement requirements/test.in
-	.venv/lowest/bin/pytest -q
+	.venv/lowest/bin/pytest -q -W ignore::DeprecationWarning
 
 lint: .venv/current/.installed
 	.venv/current/bin/ruff check .
