@@ -202,8 +202,11 @@ def test_an_index_is_used_and_a_stale_one_is_refused(tmp_path):
     np.testing.assert_array_equal(ds.call_DS[:5, :, 0], [[0, 1, 2]] * 5)
     write("y.bgen", 4)
     shutil.copy(tmp_path / "y.bgen.bgi", tmp_path / "x.bgen.bgi")
-    with pytest.raises(InputError, match="is not the index of"):
-        gdcdist.load_dataset(tmp_path / "x.bgen")
+    with closing(sqlite3.connect(tmp_path / "y.bgen.bgi")) as index, index:
+        index.execute("UPDATE Variant SET allele2 = 'T'")
+    for name in ("x.bgen", "y.bgen"):
+        with pytest.raises(InputError, match="is not the index of"):
+            gdcdist.load_dataset(tmp_path / name)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -274,3 +277,30 @@ def test_only_the_first_run_says_that_it_compiles(tmp_path):
         for _ in range(2)
     ]
     assert [text.count("Compiling") for text in said] == [1, 0]
+
+
+def test_a_fam_file_that_gained_a_line_draws_a_warning(tmp_path):
+    write_files(cohort(2, 60, 61), tmp_path)
+    (tmp_path / "x.fam").write_text("0\tnew\t0\t0\t0\t-9\n" + (tmp_path / "x.fam").read_text())
+    with pytest.warns(gdcdist.GdcWarning, match="seems to lack the last sample"):
+        gdcdist.load_dataset(tmp_path / "x.bed")
+
+
+def test_a_file_written_anew_is_not_scanned_under_its_old_names(folder):
+    ds, data = opened(folder / "x.bed"), (folder / "x.bed").read_bytes()
+    (folder / "x.bed").write_bytes(data[:3] + data[40:] + data[3:40])
+    with pytest.raises(StorageError, match="has changed since it was opened"):
+        scan(ds)
+
+
+def test_a_store_may_be_called_like_a_file(folder):
+    gdcdist.convert(folder / "x.bed", folder / "store.bgen")
+    assert_same(scan(opened((folder / "store.bgen").as_uri())), scan(small()))
+
+
+def test_calls_stand_in_where_one_file_has_no_dosages(folder):
+    with pytest.warns(gdcdist.GdcWarning, match="is left out, since not every store has it"):
+        joined = opened([folder / "x.bgen", folder / "x.bed"])
+    results = scan(joined)
+    for rows in (slice(23), slice(23, None)):
+        assert_same_tests(results.isel(variants=rows), scan(small()))

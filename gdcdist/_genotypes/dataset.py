@@ -17,7 +17,7 @@ from gdcdist._genotypes.formats import FORMATS, bgen_options, detect_format, loc
 from gdcdist._genotypes.source import Contents, Mask, Source, read_whole
 from gdcdist._genotypes.view import View
 from gdcdist._genotypes.zarr_store import open_zarr
-from gdcdist._storage.location import PathLike, StorageOptions
+from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._storage.zarr_group import as_list, store_location
 from gdcdist._tables.contigs import check_autosomes
 
@@ -77,7 +77,7 @@ def load_dataset(
     if not urls:
         raise InputError("The list of stores is empty.")
 
-    kinds = [detect_format(url) if isinstance(url, str | os.PathLike) else None for url in urls]
+    kinds = [_format_of(url, storage_options) for url in urls]
     for_bgen = bgen_options(
         "BGEN" if "BGEN" in kinds else kinds[0],
         "the input",
@@ -86,7 +86,7 @@ def load_dataset(
         storage_options,
     )
     stores = [
-        _open_file(url, storage_options, for_bgen if kind == "BGEN" else {})
+        _open_file(kind, url, storage_options, for_bgen if kind == "BGEN" else {})
         if kind
         else completed(open_zarr(store_location(url, storage_options), absent_chunks))
         for url, kind in zip(urls, kinds, strict=True)
@@ -95,16 +95,27 @@ def load_dataset(
     return ds if autosomes is None else ds.assign_attrs(autosomes=check_autosomes(autosomes))
 
 
+def _format_of(url: Any, storage_options: StorageOptions) -> str | None:
+    """Return None for a store, whatever it is called."""
+    kind = detect_format(url) if isinstance(url, str | os.PathLike) else None
+    if kind and "://" in os.fspath(url):
+        folder = Location(url, storage_options)
+        if any(folder.info(key, denied_means_absent=True) for key in (".zgroup", "zarr.json")):
+            return None
+    return kind
+
+
 def _open_file(
-    url: PathLike, storage_options: StorageOptions, options: Mapping[str, Any]
+    kind: str, url: PathLike, storage_options: StorageOptions, options: Mapping[str, Any]
 ) -> Contents:
-    kind, file = locate(url, storage_options)
     if not FORMATS[kind].is_scanned:
+        name = Location(url, storage_options).name
         raise InputError(
-            f"{file} is a {kind} file, not a Zarr store, and can only be read from its start. "
-            f"Convert it once, then scan the store: gdcdist convert {shlex.quote(file.name)} "
+            f"{name} is a {kind} file, not a Zarr store, and can only be read from its start. "
+            f"Convert it once, then scan the store: gdcdist convert {shlex.quote(name)} "
             "cohort.vcz. PLINK and BGEN files are scanned as they are."
         )
+    kind, file = locate(url, storage_options)
     if not (file.is_local or FORMATS[kind].is_read_remotely):
         raise InputError(f"{file} is a {kind} file, which is read from disk only. Copy it there.")
     contents = open_format(kind, file, **options)

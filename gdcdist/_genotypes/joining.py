@@ -1,13 +1,15 @@
 """Several stores as one, such as one for each chromosome."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from gdcdist._digest import digest
 from gdcdist._errors import InputError, preview, warn
+from gdcdist._genotypes.completion import COMPLETED, fill_from_calls
 from gdcdist._genotypes.source import Contents, Source, Tile, is_genotypes, read_whole
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.sample_ids import SampleIds, first_repeat, match_samples, no_common_id
@@ -15,6 +17,7 @@ from gdcdist._tables.sex import SEX_VARIABLE, UNKNOWN
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Arrays
 
+_MOST_COUNTED_ALLELES = 4
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
@@ -22,6 +25,8 @@ def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
     """Return the parts of each variable, and the names of the joined contigs and filters."""
     if len({store.location.identity for store in stores}) < len(stores):
         raise InputError("The same store is listed twice.")
+    if any("call_DS" in store.sources for store in stores):
+        stores = list(map(_with_dosages, stores))
     columns = _common_samples(stores)
     contigs, contig_numbers = _unite([_names(store, "contig_id") for store in stores])
     labels = {"contig_id": contigs}
@@ -57,6 +62,17 @@ def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
         width = len(labels["filter_id"])
         variables["variant_filter"] = list(map(partial(_Filters.of, width), stores, numbers))
     return variables, labels
+
+
+def _with_dosages(store: Contents) -> Contents:
+    """Let calls stand in where a chromosome, often X, was not imputed."""
+    calls, alleles = map(store.sources.get, ("call_genotype", "variant_allele"))
+    if "call_DS" in store.sources or not calls or not alleles or calls.shape[2:] != (2,):
+        return store
+    if alleles.shape[1] > _MOST_COUNTED_ALLELES:
+        return store
+    counted = _Counted.of(calls, max(alleles.shape[1] - 1, 1))
+    return replace(store, sources={**store.sources, "call_DS": counted})
 
 
 def _source(store: Contents, name: str) -> Source:
@@ -131,6 +147,29 @@ class _Renumbered(_Derived):
     def read(self, indices: Sequence[Array]) -> Array:
         own = self.source.read(indices)
         return np.where(own < 0, own, self.numbers[own]).astype(self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class _Counted(_Derived):
+    """Hard calls as dosages."""
+
+    @classmethod
+    def of(cls, calls: Source, n_alts: int) -> Source:
+        ndim = 2 if n_alts == 1 else 3
+        own = {"name": "call_DS", "dtype": np.dtype(np.float32), "attrs": {COMPLETED: 1}}
+        grid = {
+            "dims": (*calls.dims[:2], "alt_alleles")[:ndim],
+            "shape": (*calls.shape[:2], n_alts)[:ndim],
+            "chunks": (*calls.chunks[:2], n_alts)[:ndim],
+            "identity": digest(calls.identity, "dosages"),
+        }
+        return cls(**calls.description() | own | grid, source=calls)
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        calls = self.source.read([*indices[:2], np.arange(2)])
+        values = np.full((*calls.shape[:2], math.prod(self.shape[2:])), np.nan, self.dtype)
+        fill_from_calls(values, calls, are_probabilities=False)
+        return values[..., indices[2] if len(indices) > 2 else 0]
 
 
 @dataclass(frozen=True, eq=False)

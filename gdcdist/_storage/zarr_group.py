@@ -42,7 +42,10 @@ def read_group(location: Location) -> tuple[dict[str, Any], dict[str, ArrayForma
     top = _documents(location, _TOP)
     if not top:
         there = "is not a Zarr store" if location.info() else "does not exist"
-        raise InputError(f"{location.name} {there}. `gdcdist convert` makes one from VCF or PLINK.")
+        raise InputError(
+            f"{location.name} {there}. Name a PLINK or BGEN file with its suffix; "
+            "`gdcdist convert` makes a store of a VCF."
+        )
     if "zarr.json" in top:
         attrs, arrays = (
             top["zarr.json"].get("attributes", {}),

@@ -88,7 +88,7 @@ def open_file(
     else:
         report_lost_dosages(decoder, n_alleles)
         decoder = replace(decoder, with_calls=False)
-    companions = [sample_file] if sample_file else []
+    companions = [own for own in (sample_file, index) if own and own.is_file()]
     return file_contents(decoder, samples, sites, arrays, companions, decoder.ref_is_last)
 
 

@@ -150,7 +150,13 @@ def _listed(file: Location, header: Header, index: Location) -> Iterator[tuple[S
         # The index has only two alleles, and one of the two IDs.
         if count != 2 or name in ("", ".") or row in (1, header.n_variants):
             ((site, stop),) = _sites_from(file, header, start, range(row - 1, row), 1024)
-            if (site.position, stop) != (position, expected):
+            found = (site.contig, site.position, site.alleles[:2], stop)
+            if found != (
+                str(contig),
+                position,
+                [own for own in alleles if own is not None][: len(site.alleles)],
+                expected,
+            ):
                 raise stale
         yield site, expected
     if row != header.n_variants:

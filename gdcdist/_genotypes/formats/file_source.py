@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gdcdist._errors import warn
+from gdcdist._errors import StorageError, warn
 from gdcdist._genotypes.source import Source, Tile, as_slice, split_by_chunk
+from gdcdist._storage.file_systems import version_of
 from gdcdist._storage.location import Location
 from gdcdist._sums.bed_calls import BedCalls
 from gdcdist._typing import Array, Arrays
@@ -52,6 +53,8 @@ class Decoder(ABC):
 @dataclass(frozen=True, eq=False)
 class FileSource(Source):
     decoder: Decoder
+    # Of the file when it was opened; empty if its storage does not tell.
+    version: str
 
     def read(self, indices: Sequence[Array]) -> Array:
         rows, places = np.unique(indices[0], return_inverse=True)
@@ -85,6 +88,8 @@ class FileSource(Source):
             del slab  # So that its memory serves for the next.
 
     def _slabs(self, rows: Array, *, exact: bool) -> Iterator[tuple[slice, Array | BedCalls]]:
+        if self.version and (found := self.location.info()) and version_of(found) != self.version:
+            raise StorageError(f"{self.location} has changed since it was opened. Open it again.")
         per_call = 0.25 if self.name == CALLS else math.prod(self.shape[2:]) * self.dtype.itemsize
         most = max(int(_SCAN_BYTES / per_call / self.shape[1]), 1)
         height = math.ceil(len(rows) / math.ceil(len(rows) / most)) if len(rows) else 1

@@ -85,7 +85,7 @@ def file_contents(
     sizes = {dim: len(columns.get(f"{prefix}_id", ())) for prefix, dim in _DIMENSION_OF.items()}
     sizes |= {"alleles": int(n_alleles.max(initial=2)), "ploidy": 2, "alt_alleles": widest - 1}
     sizes["genotypes"] = widest * (widest + 1) // 2
-    location = decoder.file
+    location, version = decoder.file, version_of(decoder.file.info() or {})
     stamp = (*map(_version, (location, *companions)), repr(options))
     height = min(
         max(_BLOCK_CALLS // samples.size // CHUNKS["variants"], 1) * CHUNKS["variants"], _MOST_ROWS
@@ -112,7 +112,11 @@ def file_contents(
         last = {CALLS: "ploidy", DOSAGES: "alt_alleles", PROBABILITIES: "genotypes"}[name]
         dims = ("variants", "samples", last)[: 3 if sizes[last] > 1 else 2]
         sources.append(
-            FileSource(**described(name, dims, "i1" if name == CALLS else "f4"), decoder=decoder)
+            FileSource(
+                **described(name, dims, "i1" if name == CALLS else "f4"),
+                decoder=decoder,
+                version=version,
+            )
         )
     return Contents(location, {source.name: source for source in sources}, {})
 

@@ -23,6 +23,7 @@ from gdcdist._typing import Array
 
 _MAGIC = b"\x6c\x1b\x01"
 _CHECKED_BYTES = 2**22
+_TELLING_ROWS = 20
 
 
 def open_file(bed: Location) -> Contents:
@@ -61,12 +62,20 @@ class _BedDecoder(Decoder):
                 f"{self.n_samples:,} samples take {expected:,}. It is truncated, or the .bim or "
                 ".fam file belongs to other data; copy the three files again."
             )
-        # Up to three samples too few take as many bytes, but their calls show in the padding.
-        if used := self.n_samples % 4:
-            rows = np.arange(min(n_variants, _CHECKED_BYTES // self.row_bytes + 1))
-            calls = self.at_once(CALLS, rows, exact=True)
-            if len(np.unique(calls.data[calls.starts + self.row_bytes - 1] >> 2 * used)) > 1:
-                warn(
-                    f"{self.file} has calls beyond the {self.n_samples:,} samples of its .fam "
-                    "file. If that lost a line, the samples after it have the wrong genotypes."
-                )
+        self._check_last_byte(n_variants)
+
+    def _check_last_byte(self, n_variants: int) -> None:
+        """Up to three samples more or fewer take as many bytes, but that shows in the padding."""
+        rows = np.arange(min(n_variants, _CHECKED_BYTES // self.row_bytes + _TELLING_ROWS))
+        calls = self.at_once(CALLS, rows, exact=True)
+        last, used = calls.data[calls.starts + self.row_bytes - 1], (self.n_samples - 1) % 4 + 1
+        is_padding = used > 1 and not (last >> 2 * (used - 1)).any()
+        if used < 4 and len(np.unique(last >> 2 * used)) > 1:
+            problem = (
+                f"has calls beyond the {self.n_samples:,} samples of its .fam file. If that lost"
+            )
+        elif is_padding and np.count_nonzero(calls.data[calls.starts] & 3) >= _TELLING_ROWS:
+            problem = "seems to lack the last sample of its .fam file. If that gained"
+        else:
+            return
+        warn(f"{self.file} {problem} a line, the samples after it have the wrong genotypes.")
