@@ -15,7 +15,7 @@ from dask.local import get_sync
 
 from gdcdist._digest import digest
 from gdcdist._errors import InputError, warn
-from gdcdist._genotypes.joining import OfSamples
+from gdcdist._genotypes.derived import OfSamples
 from gdcdist._genotypes.source import Contents
 from gdcdist._genotypes.view import View, view_of, views_in
 from gdcdist._genotypes.zarr_store import open_zarr
