@@ -190,8 +190,9 @@ def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path
         ds = opened(f"s3://bucket/files/{name}", storage_options=s3.options)
         s3.control()
         write(s3, f"{name}.zarr", gdcdist.gwas_gdc(ds.isel(variants=[3, 9]), traits="y"))
-        (request,) = [r for r in s3.control() if "/files/" in r["path"] and r["method"] == "GET"]
-        first, last = map(int, request["range"].removeprefix("bytes=").split("-"))
+        reads = [r for r in s3.control() if "/files/" in r["path"] and r["method"] == "GET"]
+        assert len(reads) == 1, reads
+        first, last = map(int, reads[0]["range"].removeprefix("bytes=").split("-"))
         assert last - first < (tmp_path / name).stat().st_size / 3
         expected = scan(small().isel(variants=[3, 9]), covariates=())
         assert_same_tests(stored(s3, f"{name}.zarr"), expected)
