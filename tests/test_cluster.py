@@ -30,7 +30,11 @@ from tests.test_direct_files import FILES, assert_same_tests, opened, small, wri
 from tests.test_sets import scan_sets, windowed
 
 # Expected values are computed on threads on purpose, of which older versions of Dask warn.
-pytestmark = pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
+# The workers may have to compile the kernels first, while they share two cores with a server.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler"),
+    pytest.mark.timeout(400),
+]
 N_BLOCKS = 24
 # The libraries alone take up to 0.4 GB, and Dask spills at 70% of the limit.
 MEMORY_LIMIT = 800 * 10**6

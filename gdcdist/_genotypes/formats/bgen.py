@@ -26,6 +26,8 @@ from gdcdist._genotypes.formats.file_source import (
     Decoder,
     Remarks,
     Variants,
+    place,
+    report,
 )
 from gdcdist._genotypes.formats.genotype_file import (
     MOST_ALLELES,
@@ -146,16 +148,18 @@ class _BgenDecoder(Decoder):
         remaining = iter(rows)
         step = max(_BATCH_BYTES * len(self.edges) // int(self.edges[-1]), 1)
         while batch := list(islice(remaining, step)):
-            records = self._records(np.array(batch))
-            others: dict[int, memoryview] = {}
-            for row, record in zip(batch, records, strict=True):
-                if (block := self._usual(row, record)) is None:
-                    others[row] = record
-                    continue
-                yield from self._by_library(others, remarks) if others else ()
-                others = {}
-                yield self._usual_variant(row, block)
+            yield from self._decoded(batch, self._records(np.array(batch)), remarks)
+
+    def _decoded(self, rows: list[int], records: list[memoryview], remarks: Remarks) -> Variants:
+        others: dict[int, memoryview] = {}
+        for row, record in zip(rows, records, strict=True):
+            if (block := self._usual(row, record)) is None:
+                others[row] = record
+                continue
             yield from self._by_library(others, remarks) if others else ()
+            others = {}
+            yield self._usual_variant(row, block)
+        yield from self._by_library(others, remarks) if others else ()
 
     def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | None:
         if name == CALLS or self.is_wide:
@@ -163,14 +167,19 @@ class _BgenDecoder(Decoder):
         shape = (len(rows), self.n_samples, *([3] if name == PROBABILITIES else []))
         values = scratch("slab", shape, np.float32)
         records = self._records(rows)
+        remarks: Remarks = Counter()
         # A call of the kernel for each variant would have the threads queue for the GIL.
         step = max(_CALLS_AT_ONCE // self.n_samples, 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             own = rows[part].tolist()
             blocks = list(filter(None, map(self._usual, own, records[part])))
-            if len(blocks) < len(own):
-                return None
-            self._fill(own, blocks, values[part])
+            if len(blocks) == len(own):
+                self._fill(own, blocks, values[part])
+                continue
+            variants = self._decoded(own, records[part], remarks)
+            for variant, out in zip(variants, np.atleast_3d(values[part]), strict=True):
+                place(variant.get(name), out)
+        report(self, remarks)
         return values
 
     def are_all_calls(self, rows: Array) -> bool:

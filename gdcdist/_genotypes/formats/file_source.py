@@ -124,11 +124,12 @@ def _next_slab(sources: Sequence[FileSource], variants: Variants, height: int) -
     slabs = [np.empty((height, *source.shape[1:]), source.dtype) for source in sources]
     for row, variant in zip(range(height), variants, strict=False):
         for source, slab in zip(sources, slabs, strict=True):
-            _place(variant.get(source.name), np.atleast_3d(slab)[row])
+            place(variant.get(source.name), np.atleast_3d(slab)[row])
     return slabs
 
 
-def _place(values: Array | None, row: Array) -> None:
+def place(values: Array | None, row: Array) -> None:
+    """Write one variant's values, with VCF Zarr's marks for what is missing or padding."""
     if row.dtype.kind != "f":
         row[:] = MISSING if values is None else values
     elif values is None:
