@@ -182,26 +182,6 @@ def test_everything_in_the_bucket_gives_the_local_answer(s3, client, uploaded, m
     assert not any(s3_server.SECRET.encode() in data for data in objects.values())
 
 
-def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path):
-    write_files(small(), tmp_path)
-    s3.fs.put(str(tmp_path), "bucket/files", recursive=True)
-    for name in FILES:
-        if name.endswith(".pgen"):
-            with pytest.raises(gdcdist.InputError, match="from disk only"):
-                opened(f"s3://bucket/files/{name}", storage_options=s3.options)
-            assert_same_tests(scan(opened(tmp_path / name)), scan(small()))
-            continue
-        ds = opened(f"s3://bucket/files/{name}", storage_options=s3.options)
-        s3.control()
-        write(s3, f"{name}.zarr", gdcdist.gwas_gdc(ds.isel(variants=[3, 9]), traits="y"))
-        reads = [r for r in s3.control() if "/files/" in r["path"] and r["method"] == "GET"]
-        assert len(reads) == 1, reads
-        first, last = map(int, reads[0]["range"].removeprefix("bytes=").split("-"))
-        assert last - first < (tmp_path / name).stat().st_size / 3
-        expected = scan(small().isel(variants=[3, 9]), covariates=())
-        assert_same_tests(stored(s3, f"{name}.zarr"), expected)
-
-
 def test_one_request_in_ten_failing(s3, client, uploaded):
     s3.control(fail_every=10)
     write(s3, "flaky.zarr")
@@ -351,3 +331,24 @@ def test_a_local_cluster_listens_on_loopback_only():
     before = listening()
     with compute.cluster(None, 1, None, is_remote=False):
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
+
+
+def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path):
+    """It comes last, since the workers keep the readers that they load and compile for it."""
+    write_files(small(), tmp_path)
+    s3.fs.put(str(tmp_path), "bucket/files", recursive=True)
+    for name in FILES:
+        if name.endswith(".pgen"):
+            with pytest.raises(gdcdist.InputError, match="from disk only"):
+                opened(f"s3://bucket/files/{name}", storage_options=s3.options)
+            assert_same_tests(scan(opened(tmp_path / name)), scan(small()))
+            continue
+        ds = opened(f"s3://bucket/files/{name}", storage_options=s3.options)
+        s3.control()
+        write(s3, f"{name}.zarr", gdcdist.gwas_gdc(ds.isel(variants=[3, 9]), traits="y"))
+        reads = [r for r in s3.control() if "/files/" in r["path"] and r["method"] == "GET"]
+        assert len(reads) == 1, reads
+        first, last = map(int, reads[0]["range"].removeprefix("bytes=").split("-"))
+        assert last - first < (tmp_path / name).stat().st_size / 3
+        expected = scan(small().isel(variants=[3, 9]), covariates=())
+        assert_same_tests(stored(s3, f"{name}.zarr"), expected)

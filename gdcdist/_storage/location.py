@@ -262,6 +262,10 @@ class Location:
                 return action(path)
             except (FileNotFoundError, NotADirectoryError):
                 return None
+            except KeyError:
+                if self.is_archive:  # Older versions of fsspec let zipfile's error through.
+                    return None
+                raise
 
         return self._attempt(verb, key, guarded)
 
