@@ -18,7 +18,7 @@ from dask.optimization import cull
 
 from gdcdist._engine.graph import SHARED, last_step
 from gdcdist._engine.runners import Runner
-from gdcdist._genotypes.view import View, views_in
+from gdcdist._genotypes.view import ORIGINAL, View, views_in
 from gdcdist._storage import absences
 from gdcdist._typing import Array
 
@@ -59,14 +59,14 @@ def keeps_rows(arrays: Iterable[da.Array]) -> bool:
         isinstance(layer, Blockwise)
         or _is_shared(name)
         or name.startswith(_ROW_BY_ROW)
-        or f"original-{name}" in array.dask.layers
+        or ORIGINAL + name in array.dask.layers
         for array in arrays
         for name, layer in array.dask.layers.items()
     )
 
 
 def _is_shared(key: object) -> bool:
-    return isinstance(key, str) and key.startswith((SHARED, "original-"))
+    return isinstance(key, str) and key.startswith((SHARED, ORIGINAL))
 
 
 def _block_graphs(

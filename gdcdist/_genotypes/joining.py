@@ -17,14 +17,13 @@ from gdcdist._genotypes.derived import (
     Unpacked,
     Widened,
 )
+from gdcdist._genotypes.formats.genotype_file import MOST_DOSAGE_ALLELES
 from gdcdist._genotypes.source import Contents, Source, is_genotypes, read_whole
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.sample_ids import SampleIds, first_repeat, match_samples, no_common_id
 from gdcdist._tables.sex import SEX_VARIABLE
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Arrays
-
-_MOST_COUNTED_ALLELES = 4
 
 
 def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
@@ -75,7 +74,7 @@ def _with_dosages(store: Contents) -> Contents:
     calls, alleles = map(store.sources.get, ("call_genotype", "variant_allele"))
     if "call_DS" in store.sources or not calls or not alleles or calls.shape[2:] != (2,):
         return store
-    if alleles.shape[1] > _MOST_COUNTED_ALLELES:
+    if alleles.shape[1] > MOST_DOSAGE_ALLELES:
         return store
     counted = Counted.of(calls, max(alleles.shape[1] - 1, 1))
     return replace(store, sources={**store.sources, "call_DS": counted})

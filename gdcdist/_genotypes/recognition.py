@@ -17,12 +17,11 @@ from gdcdist._digest import digest
 from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.derived import OfSamples
 from gdcdist._genotypes.source import Contents
-from gdcdist._genotypes.view import View, view_of, views_in
+from gdcdist._genotypes.view import ORIGINAL, View, view_of, views_in
 from gdcdist._genotypes.zarr_store import open_zarr
 from gdcdist._storage.location import Location
 from gdcdist._typing import Array
 
-_ORIGINAL = "original-"
 _SELECTIONS = ("getitem-", "shuffle-", "rechunk-")
 # What xarray puts around a zarr array without changing its values.
 _PLAIN_WRAPPERS = (
@@ -55,7 +54,7 @@ def read_directly(array: da.Array) -> da.Array:
 
 def views_behind(layers: Any) -> Iterator[View]:
     """Yield what a graph reads from stores. Of those that xarray opened, that is whole arrays."""
-    values = [layer.get(name) for name, layer in layers.items() if str(name).startswith(_ORIGINAL)]
+    values = [layer.get(name) for name, layer in layers.items() if str(name).startswith(ORIGINAL)]
     yield from views_in(values)
     yield from _foreign_views(filter(None, (_unwrapped(value) for value in values)))
 
@@ -107,7 +106,7 @@ def _foreign_views(arrays: Iterable[_Opened]) -> Iterator[View]:
 def _selected_view(array: da.Array) -> View | None:
     layers = array.dask.layers
     others = sorted((name for name in layers if not name.startswith(_SELECTIONS)), key=len)
-    if len(others) != 2 or others[1] != _ORIGINAL + others[0]:
+    if len(others) != 2 or others[1] != ORIGINAL + others[0]:
         return None
     original = layers[others[1]].get(others[1])
     opened = _unwrapped(original)

@@ -18,6 +18,8 @@ from gdcdist._typing import Array
 
 # Scattered variants are gathered into one block from at most this many chunks.
 _CHUNKS_PER_BLOCK = 16
+# Dask keeps what an array was made from under its name with this prefix.
+ORIGINAL = "original-"
 _PADDING = {"i": -2, "f": np.nan, "b": True, "O": ""}
 
 
@@ -180,7 +182,7 @@ def view_of(array: Any) -> View | None:
     if not isinstance(array, da.Array):
         return None
     # Should Dask rename this key, scans only lose speed; a test watches for that.
-    key = f"original-{array.name}"
+    key = ORIGINAL + array.name
     layer = getattr(array.dask, "layers", {}).get(key, {})
     return next(views_in([layer.get(key)]), None)
 

@@ -69,10 +69,9 @@ def open_file(
     if sample_file is None and file.with_suffix(".sample").is_file():
         sample_file = file.with_suffix(".sample")
     samples = _find_samples(file, header, inside, sample_file)
-    index = file.with_suffix(PurePosixPath(file.path).suffix + ".bgi")
-    sites, edges = find_variants(
-        file, header, index if index.is_file() else None, ref_allele == "last"
-    )
+    beside = file.with_suffix(PurePosixPath(file.path).suffix + ".bgi")
+    index = beside if beside.is_file() else None
+    sites, edges = find_variants(file, header, index, ref_allele == "last")
     if ref_allele is None:
         logger.info(
             "BGEN does not say which allele is REF; taking the first. For a default export of "
@@ -90,7 +89,7 @@ def open_file(
     else:
         report_lost_dosages(decoder, n_alleles)
         decoder = replace(decoder, with_calls=False)
-    companions = [own for own in (sample_file, index) if own and own.is_file()]
+    companions = [own for own in (sample_file, index) if own]
     return file_contents(decoder, samples, sites, arrays, companions, decoder.ref_is_last)
 
 

@@ -86,7 +86,11 @@ def file_contents(
     sizes |= {"alleles": int(n_alleles.max(initial=2)), "ploidy": 2, "alt_alleles": widest - 1}
     sizes["genotypes"] = widest * (widest + 1) // 2
     location, version = decoder.file, version_of(decoder.file.info() or {})
-    stamp = (*map(_version, (location, *companions)), repr(options))
+    stamp = (
+        _stamp(location, version),
+        *(_stamp(own, version_of(own.info() or {})) for own in companions),
+        repr(options),
+    )
     height = min(
         max(_BLOCK_CALLS // samples.size // CHUNKS["variants"], 1) * CHUNKS["variants"], _MOST_ROWS
     )
@@ -121,9 +125,9 @@ def file_contents(
     return Contents(location, {source.name: source for source in sources}, {})
 
 
-def _version(file: Location) -> str:
+def _stamp(file: Location, version: str) -> str:
     """A file that cannot tell whether it changed is a new one each time."""
-    return digest(file.identity, version_of(file.info() or {}) or uuid.uuid4().hex)
+    return digest(file.identity, version or uuid.uuid4().hex)
 
 
 def fits_dosages(n_alleles: Any) -> Any:
