@@ -173,6 +173,14 @@ def test_the_kernel_for_few_columns_equals_the_general_one():
     assert float(scan(ds, b=4, missing="drop").p_value[7, 0]) == pytest.approx(p, rel=1e-9)
 
 
+@pytest.mark.parametrize("n_covariates", [3, 20])
+def test_the_kernel_for_common_variants_equals_the_general_one(n_covariates):
+    ds = cohort(n_variants=300, n_samples=333, missing=0.1)
+    ds["z"] = ("samples", "many"), np.random.default_rng(1).normal(size=(333, n_covariates))
+    ds.y[::7] = np.nan
+    assert_same(scan(ds), scan(ds.chunk(variants=10)))
+
+
 def test_several_b_equal_each_alone():
     ds = cohort(12, make=messy_calls)
     together = scan(ds, b=[0, 2.5, 4])

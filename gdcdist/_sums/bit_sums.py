@@ -11,6 +11,7 @@ from gdcdist._sums.intrinsics import (
     lowest_one,
     plus_scaled,
     plus_stored,
+    store,
     zero_lanes,
 )
 from gdcdist._sums.planes import pack_bits
@@ -23,6 +24,9 @@ _TILE_WORDS = 32
 # Tables pay for themselves when they are few, and many planes share them.
 _TABLE_COLUMNS = 2
 _TABLE_PLANES = 300
+# A word's 16 look-ups cost as much as this many of its bits, taken one by one.
+_DENSE_BITS = 6
+_DENSE_PLANES = 50
 
 
 def is_sparse(positions: Array, n_samples: int) -> bool:
@@ -53,7 +57,12 @@ def plane_sums(planes: Array, positions: Array, columns: Floats) -> Floats:
     if n_columns <= _TABLE_COLUMNS and len(flat) >= _TABLE_PLANES:
         sums = _sums_by_table(flat, positions, columns)
     else:
-        sums = _sums_by_bit(flat, positions, columns)[:, :n_columns]
+        counts = _count_bits(flat)
+        is_dense = np.minimum(counts, len(positions) - counts) > _DENSE_BITS * flat.shape[1]
+        is_dense &= is_dense.sum() >= _DENSE_PLANES
+        sums = _sums_by_bit(flat, counts * ~is_dense, positions, columns)[:, :n_columns]
+        if len(dense := np.flatnonzero(is_dense)):
+            sums[dense] = _sums_by_nibble(flat, dense, positions, columns)[:, :n_columns]
     return sums.reshape(*planes.shape[:-1], n_columns)
 
 
@@ -104,8 +113,68 @@ def _sums_by_table(planes: Array, positions: Array, columns: Floats) -> Floats:
 
 
 @kernel()
-def _sums_by_bit(planes: Array, positions: Array, columns: Floats) -> Floats:
-    """Add one row of columns per set bit; where most bits are set, subtract the others."""
+def _count_bits(planes: Array) -> Array:
+    counts = np.zeros(len(planes), np.int64)
+    for row in range(len(planes)):
+        plane, count = planes[row], 0
+        for word in range(len(plane)):
+            count += count_ones(plane[word])
+        counts[row] = count
+    return counts
+
+
+@kernel(inline="always")
+def _aligned_zeros(size: int) -> Floats:
+    """A strip that starts on a cache line is fetched in two lines instead of three."""
+    spare = np.zeros(size + LANES)
+    start = -np.int64(spare.ctypes.data) % 64 // 8
+    return spare[start : start + size]
+
+
+@kernel()
+def _sums_by_nibble(planes: Array, rows: Array, positions: Array, columns: Floats) -> Floats:
+    """Look up each four bits in a table of 16 sums. A word's tables fill the first-level cache."""
+    n_columns = columns.shape[1]
+    sums = np.empty((len(rows), (n_columns + _STRIP - 1) // _STRIP * _STRIP))
+    tables, values = _aligned_zeros(16 * 16 * _STRIP), _aligned_zeros(64 * _STRIP)
+    totals = _aligned_zeros(len(rows) * _STRIP)
+    for strip in range(0, n_columns, _STRIP):
+        sample, totals[:] = 0, 0
+        for word in range(np.uint64(planes.shape[1])):
+            while sample < len(positions) and positions[sample] >> 6 == word:
+                at = (positions[sample] & 63) * _STRIP - strip
+                for column in range(strip, min(strip + _STRIP, n_columns)):
+                    values[at + column] = columns[sample, column]
+                sample += 1
+            for bit in range(64):
+                first, size = (bit >> 2) * 16 * _STRIP, _STRIP << (bit & 3)
+                left = plus_stored(values, bit * _STRIP, zero_lanes())
+                right = plus_stored(values, bit * _STRIP + LANES, zero_lanes())
+                for at in range(first, first + size, _STRIP):
+                    store(tables, at + size, plus_stored(tables, at, left))
+                    store(tables, at + size + LANES, plus_stored(tables, at + LANES, right))
+            for i in range(len(rows)):
+                bits = planes[np.uint64(rows[i]), word]
+                left, right = zero_lanes(), zero_lanes()
+                for nibble in range(16):
+                    entry = np.int64((bits >> np.uint64(4 * nibble)) & np.uint64(15))
+                    at = (16 * nibble + entry) * _STRIP
+                    left = plus_stored(tables, at, left)
+                    right = plus_stored(tables, at + LANES, right)
+                add_into(totals, i * _STRIP, left)
+                add_into(totals, i * _STRIP + LANES, right)
+        for i in range(len(rows)):
+            for column in range(_STRIP):
+                sums[i, strip + column] = totals[i * _STRIP + column]
+    return sums
+
+
+@kernel()
+def _sums_by_bit(planes: Array, counts: Array, positions: Array, columns: Floats) -> Floats:
+    """Add one row of columns per set bit; where most bits are set, subtract the others.
+
+    A plane whose count is given as zero is passed over.
+    """
     n_planes, n_words = planes.shape
     n_columns = columns.shape[1]
     width = (n_columns + LANES - 1) // LANES * LANES
@@ -113,13 +182,7 @@ def _sums_by_bit(planes: Array, positions: Array, columns: Floats) -> Floats:
     present = np.zeros(n_words, np.uint64)
     for position in positions:
         present[position >> 6] |= _ONE << np.uint64(position & 63)
-    counts = np.zeros(n_planes, np.int64)
-    for row in range(n_planes):
-        for word in range(n_words):
-            counts[row] += count_ones(planes[row, word])
-    spare = np.zeros(64 * _TILE_WORDS * _STRIP + LANES)
-    # Rows that start on a cache line are fetched in two lines instead of three.
-    tile = spare[-np.int64(spare.ctypes.data) % 64 // 8 :]
+    tile = _aligned_zeros(64 * _TILE_WORDS * _STRIP)
     totals = np.zeros(n_columns)
     for strip in range(0, n_columns, _STRIP):
         sample = 0
