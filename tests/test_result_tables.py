@@ -91,6 +91,21 @@ def test_numbers_of_every_size_keep_their_digits(tmp_path):
     np.testing.assert_allclose([float(row["beta"]) for row in rows], values, rtol=1e-9, atol=0)
 
 
+def test_numbers_are_written_with_the_fewest_characters(tmp_path):
+    texts = ["0", "7", "-1200", "0.5", "-12.25", "0.000001", "1e-7", "1.5e-300", "1e+10", "-inf"]
+    texts += ["9999999999", "1.2345678901e+15", "1.000000001", "0.00001234"]
+    results = made_results(np.ones(len(texts) + 2))
+    results.variant_gdc_beta[:, 0] = [*map(float, texts), 1 - 1e-13, 1000 + 1e-9]
+    rows = rows_of(written(results, tmp_path / "out.tsv", 1000))
+    assert [row["beta"] for row in rows] == [
+        *texts[:11],
+        "1.23456789e+15",
+        *texts[12:],
+        "1",
+        "1000",
+    ]
+
+
 def test_tiny_p_values_are_never_zero(tmp_path):
     strength = [412 - np.log10(3.1), 307.9, 308.1, 323.4, 400.0, 400 + 1e-12, 54321.123]
     results = made_results(strength)

@@ -1,7 +1,6 @@
 """Names and numbers as text, a column at a time."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,13 @@ import xarray as xr
 
 from gdcdist._results import formulas
 from gdcdist._results.layout import SITES
+from gdcdist._results.lines import DIGITS, characters_of, join_lines
 from gdcdist._text import text_column
 from gdcdist._typing import Array
 
 SMALLEST_P = 1e-308
-DIGITS = 10
 TEXT_COLUMNS = ("contig", "id", "name", "ref", "alt", "trait")
 _SPECIAL = '[\t\n\r"]'
-_POWERS_OF_TEN = np.array([float(f"1e{exponent}") for exponent in range(301)])
 
 
 def site_columns(block: xr.Dataset, rows: str) -> dict[str, pa.Array]:
@@ -67,12 +65,12 @@ def p_text(neg_log10_p: float, digits: int = DIGITS) -> str:
 
 def p_column(p_value: Array, neg_log10_p: Array) -> pa.Array:
     """Write p-values, taking those that a float cannot hold from their logarithms."""
-    column = _cells(pa.array(p_value, from_pandas=True))
+    column = pa.array(p_value, from_pandas=True)
     tiny = p_value < SMALLEST_P
     if not tiny.any():
         return column
     texts = pa.array([p_text(value) for value in neg_log10_p[tiny].tolist()])
-    return pc.replace_with_mask(column, pa.array(tiny), texts)
+    return pc.replace_with_mask(_number_cells(column), pa.array(tiny), texts)
 
 
 def marked_as_text(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
@@ -87,7 +85,7 @@ def marked_as_text(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
             done[name] = _in_quotes(column, pc.or_(is_marked, is_special)).cast(pa.binary())
             lacks_sign |= np.asarray(pc.and_(is_marked, is_special).fill_null(False))
     if lacks_sign.any():
-        b = _cells(columns["b"]).fill_null("NA")
+        b = _number_cells(columns["b"]).fill_null("NA")
         done["b"] = _in_quotes(b, pa.array(lacks_sign)).cast(pa.binary())
     return done
 
@@ -101,29 +99,12 @@ def tsv_lines(columns: list[pa.Array], missing: str) -> Any:
 
     Arrow's own writer would quote all text or refuse tabs.
     """
-    options = {"null_handling": "replace", "null_replacement": missing}
-    # Turning floats into digits is most of the work, and Arrow does it without the GIL.
-    with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
-        *cells, last = pool.map(_cells, columns)
-    last = pc.binary_join_element_wise(last, "\n", "", **options)
-    return _characters(pc.binary_join_element_wise(*cells, last, "\t", **options))
+    return join_lines([_quoted(c) if pa.types.is_string(c.type) else c for c in columns], missing)
 
 
-def _cells(column: pa.Array) -> pa.Array:
-    if pa.types.is_string(column.type):
-        return _quoted(column)
-    if pa.types.is_floating(column.type):
-        column = pa.array(_rounded(column.to_numpy(zero_copy_only=False)), from_pandas=True)
-    return column.cast(pa.string())
-
-
-def _rounded(values: Array) -> Array:
-    """Keep at least DIGITS significant digits; all 17 would double the file."""
-    values = values.astype(np.float64, copy=False)
-    exponent = np.floor((np.frexp(values)[1] - 1) * math.log10(2)).astype(np.intp)
-    places = DIGITS - 1 - exponent
-    scale = _POWERS_OF_TEN.take(places, mode="clip")
-    return np.where(places < len(_POWERS_OF_TEN), np.rint(values * scale) / scale, values)
+def _number_cells(column: pa.Array) -> pa.Array:
+    cells = bytes(join_lines([column], "")).decode().split("\n")[:-1]
+    return pa.array([cell or None for cell in cells], pa.string())
 
 
 def _quoted(column: pa.Array) -> pa.Array:
@@ -138,13 +119,4 @@ def _in_quotes(column: pa.Array, where: pa.Array) -> pa.Array:
 
 
 def _holds_any(column: pa.Array, characters: bytes) -> bool:
-    return any(map(bytes(_characters(column)).__contains__, characters))
-
-
-def _characters(column: pa.Array) -> Any:
-    """Return a text column's values end to end, which is how Arrow holds them."""
-    _, offsets, data = column.buffers()
-    if data is None or len(column) == 0:
-        return b""
-    bounds = np.frombuffer(offsets, np.int32)
-    return memoryview(data)[bounds[column.offset] : bounds[column.offset + len(column)]]
+    return any(map(bytes(characters_of(column)).__contains__, characters))
