@@ -392,3 +392,28 @@ def test_truncated_files(files, tmp_path, name, cut):
 def test_faulty_vcf(tmp_path, records, message):
     with pytest.raises(InputError, match=message):
         converted(write_vcf(tmp_path / "x.vcf", records), tmp_path)
+
+
+@pytest.mark.parametrize("odd", ["0/1", "1", "10/0"])
+def test_simple_lines_give_the_calls_that_htslib_reads(tmp_path, odd):
+    rng = np.random.default_rng(0)
+    calls = [a + mark + b for a in ".012" for mark in "/|" for b in ".012"]
+    ids = [f"s{i}" for i in range(700)]
+    records = [f"1 {i + 1} . A C,G GT {' '.join(rng.choice(calls, 700))}" for i in range(60)]
+    alts = ",".join("C" * n for n in range(1, 11))
+    vcf = write_vcf(tmp_path / "x.vcf", [*records, f"1 99 . A {alts} GT {f'{odd} ' * 700}"], ids)
+    for name, kind in (("x.vcf.gz", "z"), ("x.bcf", "b")):
+        run_program("bcftools", "view", vcf, f"-O{kind}", "-o", tmp_path / name)
+    packed = tmp_path / "x.vcf.gz"
+    found = [converted(tmp_path / n, tmp_path)["call_genotype"] for n in ("x.bcf", vcf, packed)]
+    assert_array_equal(found[1], found[0])
+    assert_array_equal(found[2], found[0])
+
+
+@pytest.mark.parametrize("place", [-29, -33, -60])
+def test_a_damaged_block_of_a_vcf_is_refused(files, tmp_path, place):
+    data = bytearray((files / "bgzip.vcf.gz").read_bytes())
+    data[place] ^= 0x10
+    (tmp_path / "x.vcf.gz").write_bytes(data)
+    with pytest.raises(InputError, match="Cannot read"):
+        convert(tmp_path / "x.vcf.gz", tmp_path / "store.vcz")

@@ -19,6 +19,7 @@ from gdcdist._genotypes.derived import OfSamples
 from gdcdist._genotypes.source import Contents
 from gdcdist._genotypes.view import ORIGINAL, View, view_of, views_in
 from gdcdist._genotypes.zarr_store import open_zarr
+from gdcdist._storage.file_systems import NAMED_STORES
 from gdcdist._storage.location import Location
 from gdcdist._typing import Array
 
@@ -30,7 +31,6 @@ _PLAIN_WRAPPERS = (
     "MemoryCachedArray",
     "LazilyIndexedArray",
 )
-_NAMED_STORES = ("DirectoryStore", "LocalStore", "ZipStore", "FSMap", "FSStore", "FsspecStore")
 # Below this many genotypes the slow way takes a second or two.
 _WORTH_A_WARNING = 10**8
 
@@ -86,7 +86,7 @@ def _foreign_views(arrays: Iterable[_Opened]) -> Iterator[View]:
     for array in (opened.array for opened in arrays):
         store = getattr(array, "chunk_store", array.store)
         store = getattr(store, "_mutable_mapping", store)
-        if type(store).__name__ not in _NAMED_STORES:
+        if type(store).__name__ not in NAMED_STORES:
             continue
         try:
             location = Location(store)

@@ -17,6 +17,10 @@ from gdcdist._storage.failures import SECRET_OPTION, without_user
 _OF_ACCESS = ("anon", "profile", "requester_pays", "asynchronous", "cache_storage", "config_kwargs")
 _TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "updated", "created")
 _VERSIONS = ("ETag", "etag", "generation", "Content-MD5", "Digest", "CRC")
+_FOLDER_STORES = ("DirectoryStore", "LocalStore")
+_FSSPEC_STORES = ("FSMap", "FSStore", "FsspecStore")
+# zarr's classes of store that say where they are.
+NAMED_STORES = (*_FOLDER_STORES, "ZipStore", *_FSSPEC_STORES)
 
 
 class Place(NamedTuple):
@@ -34,11 +38,11 @@ def find_place(where: Any, options: Mapping[str, Any]) -> Place:
     if kind == "Group":
         fs, path, url = find_place(where.store, options)
         return Place(fs, f"{path}/{where.path}" if path else where.path, f"{url}/{where.path}")
-    if kind in ("DirectoryStore", "LocalStore"):
+    if kind in _FOLDER_STORES:
         return find_place(getattr(where, "root", None) or where.path, {})
     if kind == "ZipStore":
         return find_place(f"zip://::{os.fspath(where.path)}", {})
-    if kind in ("FSMap", "FSStore", "FsspecStore"):
+    if kind in _FSSPEC_STORES:
         fs, path = _blocking(where.fs), where.root if kind == "FSMap" else where.path
         return Place(fs, path, fs.unstrip_protocol(path))
     if isinstance(where, Mapping) or hasattr(where, "list_prefix"):

@@ -115,10 +115,9 @@ def _column_chunks(sources: Sequence[Source]) -> Pieces:
 
 
 def _is_packed(source: FileSource) -> bool:
-    first = source.decoder.at_once(source.name, np.arange(1), exact=True)
     starts_on_bytes = source.chunks[1] % 4 == 0 or source.chunks[1] == source.shape[1]
     fits = source.chunks[0] * source.shape[1] // 4 <= 4 * MOST_BUFFERED_BYTES
-    return isinstance(first, BedCalls) and starts_on_bytes and fits
+    return source.decoder.packs_calls and starts_on_bytes and fits
 
 
 def _packed_chunks(source: FileSource, bar: Any) -> Pieces:

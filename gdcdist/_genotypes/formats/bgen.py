@@ -147,12 +147,19 @@ class _BgenDecoder(Decoder):
         remaining = iter(rows)
         step = max(_BATCH_BYTES * len(self.edges) // int(self.edges[-1]), 1)
         while batch := list(islice(remaining, step)):
-            yield from self._decoded(batch, self._records(np.array(batch)), remarks)
+            records = self._records(np.array(batch))
+            yield from self._decoded(batch, records, map(self._usual, batch, records), remarks)
 
-    def _decoded(self, rows: list[int], records: list[memoryview], remarks: Remarks) -> Variants:
+    def _decoded(
+        self,
+        rows: list[int],
+        records: list[memoryview],
+        blocks: Iterable[bytes | None],
+        remarks: Remarks,
+    ) -> Variants:
         others: dict[int, memoryview] = {}
-        for row, record in zip(rows, records, strict=True):
-            if (block := self._usual(row, record)) is None:
+        for row, record, block in zip(rows, records, blocks, strict=True):
+            if block is None:
                 others[row] = record
                 continue
             yield from self._by_library(others, remarks) if others else ()
@@ -171,11 +178,11 @@ class _BgenDecoder(Decoder):
         step = max(_CALLS_AT_ONCE // self.n_samples, 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             own = rows[part].tolist()
-            blocks = list(filter(None, map(self._usual, own, records[part])))
-            if len(blocks) == len(own):
-                self._fill(own, blocks, values[part])
+            blocks = list(map(self._usual, own, records[part]))
+            if len(usual := list(filter(None, blocks))) == len(own):
+                self._fill(own, usual, values[part])
                 continue
-            variants = self._decoded(own, records[part], remarks)
+            variants = self._decoded(own, records[part], blocks, remarks)
             for variant, out in zip(variants, np.atleast_3d(values[part]), strict=True):
                 place(variant.get(name), out)
         report(self, remarks)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Decoder(ABC):
 
     file: Location
     n_samples: int
+    # Whether `at_once` gives all calls in two bits each, and loses nothing by it.
+    packs_calls: ClassVar[bool] = False
 
     @abstractmethod
     def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:

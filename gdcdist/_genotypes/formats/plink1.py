@@ -37,6 +37,8 @@ def open_file(bed: Location) -> Contents:
 
 @dataclass(frozen=True, eq=False)
 class _BedDecoder(Decoder):
+    packs_calls = True
+
     @property
     def row_bytes(self) -> int:
         return (self.n_samples + 3) // 4

@@ -33,7 +33,8 @@ from gdcdist._genotypes.formats.genotype_file import (
     report_lost_dosages,
 )
 from gdcdist._genotypes.formats.sites import Samples, count_alleles
-from gdcdist._genotypes.formats.vcf_survey import Lines, check_end, survey
+from gdcdist._genotypes.formats.vcf_survey import SIMPLE, Lines, check_end, survey
+from gdcdist._genotypes.formats.vcf_text import SimpleDecoder
 from gdcdist._genotypes.haploid import (
     HAPLOID_CONTIGS,
     TELLING_ROWS,
@@ -68,12 +69,16 @@ def open_file(file: Location) -> Contents:
             for entry in reader.header_iter()
             if entry.type == "FORMAT" and entry["Type"] in ("Float", "Integer")
         )
-        sites, has_field, lines = survey(path, reader, ["GT", *_FIELDS])
+        sites, has_field, lines = survey(path, reader, ["GT", SIMPLE, *_FIELDS])
     n_alleles = count_alleles(sites)
     arrays = [CALLS] if has_field["GT"].any() else []
     arrays += dict.fromkeys(
         a for key, a in _FIELDS.items() if (has_field[key] & fits_dosages(n_alleles)).any()
     )
+    if has_field[SIMPLE].all() and (n_alleles <= MOST_ALLELES).all():
+        return file_contents(
+            SimpleDecoder(file, samples.size, lines.numbers), samples, sites, arrays
+        )
     contigs = tuple(pc.unique(sites["contig"]).to_pylist())
     decoder = _VcfDecoder(file, samples.size, tuple(arrays), tuple(declared), contigs, lines)
     if any(has_field[key].any() for key in _FIELDS):

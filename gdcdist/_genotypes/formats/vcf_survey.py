@@ -3,11 +3,9 @@
 htslib accepts some broken lines in part and crashes on others, and does not say which line it was.
 """
 
-import gzip
 import logging
 import os
 import re
-import zlib
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,14 +18,22 @@ import pyarrow as pa
 from gdcdist._errors import warn
 from gdcdist._genotypes.formats.genotype_file import damaged
 from gdcdist._genotypes.formats.sites import Site, site_table
+from gdcdist._genotypes.formats.vcf_text import (
+    BGZF_END,
+    FIXED_COLUMNS,
+    UNPACKING_ERRORS,
+    is_bgzf,
+    open_unpacked,
+    simple_calls,
+)
 from gdcdist._typing import Array, Arrays
 
 logger = logging.getLogger("gdcdist")
 
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_FIXED_COLUMNS = 9
-# A record's number in the file, its site and its FORMAT keys.
+# A record's number in the file, its site and its FORMAT keys, with SIMPLE for a simple line.
 Records = Iterator[tuple[int, Site, Sequence[str]]]
+# No key can hold a colon.
+SIMPLE = ":simple"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +54,9 @@ class Lines:
 def check_end(path: Path) -> None:
     """Refuse a BGZF file cut between two blocks, about which htslib only warns."""
     with path.open("rb") as file:
-        start = file.read(len(_BGZF_END))
+        start = file.read(len(BGZF_END))
         file.seek(-len(start), os.SEEK_END)
-        if start[:4] == _BGZF_END[:4] and start[12:14] == b"BC" and file.read() != _BGZF_END:
+        if is_bgzf(start) and file.read() != BGZF_END:
             raise damaged(path, "it is truncated, for it lacks the end-of-file block")
 
 
@@ -66,7 +72,7 @@ def survey(path: Path, reader: Any, keys: Sequence[str]) -> tuple[pa.Table, Arra
             yield site
 
     try:
-        with _open_unpacked(path) as file:
+        with open_unpacked(path) as file:
             is_binary = file.read(3) == b"BCF"
             header = 0 if is_binary else _skip_header(file)
             n_samples = len(reader.samples)
@@ -76,16 +82,10 @@ def survey(path: Path, reader: Any, keys: Sequence[str]) -> tuple[pa.Table, Arra
                 else _text_records(path, file, header, n_samples)
             )
             sites = site_table(noted(records))
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except UNPACKING_ERRORS as error:
         raise damaged(path, error) from None
     has_key = np.frombuffer(flags, bool).reshape(-1, len(keys)).T
     return sites, dict(zip(keys, has_key, strict=True)), Lines(np.array(numbers), header)
-
-
-def _open_unpacked(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        is_packed = file.read(2) == _BGZF_END[:2]
-    return gzip.open(path) if is_packed else path.open("rb")  # type: ignore[return-value]
 
 
 def _skip_header(file: IO[bytes]) -> int:
@@ -96,10 +96,14 @@ def _text_records(path: Path, file: IO[bytes], header: int, n_samples: int) -> R
     for number, line in enumerate(file, header + 1):
         if line.isspace():
             continue
-        *fixed, calls = line.split(b"\t", _FIXED_COLUMNS)
-        n_fields = len(fixed) + 1 + calls.rstrip().count(b"\t")
-        if n_samples and n_fields != _FIXED_COLUMNS + n_samples:
-            problem = f"has {n_fields:,} fields, and the header {_FIXED_COLUMNS + n_samples:,}"
+        *fixed, calls = line.split(b"\t", FIXED_COLUMNS)
+        is_simple = fixed[FIXED_COLUMNS - 1 :] == [b"GT"] and (
+            simple_calls(calls, n_samples, 1 + (fixed[4] != b".") + fixed[4].count(b","))
+            is not None
+        )
+        n_fields = len(fixed) + (n_samples if is_simple else 1 + calls.rstrip().count(b"\t"))
+        if n_samples and n_fields != FIXED_COLUMNS + n_samples:
+            problem = f"has {n_fields:,} fields, and the header {FIXED_COLUMNS + n_samples:,}"
             raise damaged(path, f"line {number:,} {problem}")
         if not n_samples:
             return
@@ -114,7 +118,7 @@ def _text_records(path: Path, file: IO[bytes], header: int, n_samples: int) -> R
         yield (
             number,
             Site(contig, int(position), name or ".", alleles, failed or "."),
-            keys.split(":"),
+            [keys, SIMPLE] if is_simple else keys.split(":"),
         )
 
 
