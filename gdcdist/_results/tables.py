@@ -2,6 +2,7 @@
 
 import gzip
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from gdcdist._concurrency import in_order
 from gdcdist._errors import InputError, StorageError
 from gdcdist._results import formatting
 from gdcdist._results.layout import PROVENANCE, SITES, Layout, with_absent_chunks
@@ -59,10 +61,14 @@ def write_rows(batches: Iterable[pa.RecordBatch], location: Location) -> None:
 
 
 def tsv_chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-    for index, batch in enumerate(batches):
-        if index == 0:
-            yield formatting.tsv_header(batch.column_names)
-        yield formatting.tsv_lines(_tsv_columns(batch), "NA")
+    def lines(index: int, batch: pa.RecordBatch) -> list[Any]:
+        header = [formatting.tsv_header(batch.column_names)] if index == 0 else []
+        return [*header, formatting.tsv_lines(_tsv_columns(batch), "NA")]
+
+    # One batch becomes text while the next is gathered.
+    with ThreadPoolExecutor(1) as pool:
+        futures = (pool.submit(lines, *numbered) for numbered in enumerate(batches))
+        yield from chain.from_iterable(in_order(futures, 2))
 
 
 @contextmanager
