@@ -170,3 +170,15 @@ def table(n_samples: int, columns: list[str], missing_rate: float = 0.0) -> Path
             frame = pd.DataFrame(values, index, columns)
             frame.to_csv(scratch, sep="\t", na_rep="NA", float_format="%.6g")
     return path
+
+
+def disease(n_samples: int) -> Path:
+    """One case for 55 controls, in PLINK's coding, with odds that follow the first covariate."""
+    path = FOLDER / f"disease-{n_samples}.tsv"
+    if not path.exists():
+        first = pd.read_csv(table(n_samples, COVARIATES), sep="\t", index_col=0)["c0"]
+        liability = 0.5 * first + np.random.default_rng(2).logistic(size=n_samples)
+        status = 1 + (liability > liability.quantile(55 / 56))
+        with _made_once(path) as scratch:
+            status.rename("y0").to_csv(scratch, sep="\t")
+    return path

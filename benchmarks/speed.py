@@ -33,6 +33,7 @@ class Workload:
     times: tuple[int, int] = (1, 1)
     # Of the file that both programs read, in place of our store.
     suffix: str = ""
+    trait_type: str = "quantitative"
 
     @property
     def store(self) -> Any:
@@ -56,6 +57,7 @@ class Workload:
         """The flags that name the files, which are the same for gdcdist and plink2."""
         n_samples = data.COHORTS[self.cohort][1] * self.times[1]
         flags = ["--pheno", data.table(n_samples, self.traits, self.missing_traits)]
+        flags[1] = data.disease(n_samples) if self.trait_type == "binary" else flags[1]
         return flags + (
             ["--covar", data.table(n_samples, self.covariates)] if self.covariates else []
         )
@@ -67,7 +69,7 @@ class Workload:
         return ds
 
     def gdcdist(self, output: str = "p_value", **options: Any) -> np.ndarray:
-        options = {"missing": self.missing, **options}
+        options = {"missing": self.missing, "trait_type": self.trait_type, **options}
         results = gdcdist.gwas_gdc(
             self.dataset(), traits=self.traits, covariates=self.covariates, **options
         )
@@ -75,7 +77,8 @@ class Workload:
 
     def process(self) -> float:
         out = ["--out", data.FOLDER / "results.tsv", "--overwrite"]
-        return run_gdcdist("scan", self.store, *self.tables, "--missing", self.missing, *out)
+        options = ["--missing", self.missing, "--trait-type", self.trait_type]
+        return run_gdcdist("scan", self.store, *self.tables, *options, *out)
 
     def plink2(self, *arguments: object) -> None:
         source = [
@@ -166,6 +169,20 @@ def conversion() -> None:
         report(name, ours, theirs, theirs / ours, size)
 
 
+def disease() -> None:
+    bed = replace(FILES["cohort, .bed"], trait_type="binary")
+    # plink2 takes the same time for every variant, so a twentieth of them tells.
+    last = f"rs{data.COHORTS['cohort'][0] // 20 - 1}"
+    exact = 20 * best_time(lambda: bed.plink2("genotypic", "--from", "rs0", "--to", last), 1)
+    rough = best_time(lambda: bed.plink2("genotypic", "cc-residualize"), 1)
+    print(f"\nplink2: {exact:.0f} s, extrapolated; with cc-residualize {rough:.0f} s")
+    heading("1:55 disease", "whole process, s", "ratio", "running process, s", "ratio", "peak MB")
+    for name, workload in {".bed": bed, "store": replace(bed, suffix="")}.items():
+        memory = workload.process()
+        whole, ours = _in_turns([workload.process, workload.gdcdist], 2)
+        report(name, whole, exact / whole, ours, exact / ours, round(memory))
+
+
 def _size(store: Path) -> int:
     return sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
 
@@ -217,6 +234,8 @@ def options() -> None:
         "nothing changed": COHORT.gdcdist,
         "isel of 90% of variants and samples": _filtered,
         "1% missing, mean": Workload("missing").gdcdist,
+        "the omnibus": lambda: COHORT.gdcdist("omnibus_p_value", omnibus=True),
+        "saddle-point p-values": lambda: COHORT.gdcdist(method="saddlepoint"),
         "five values of b": lambda: COHORT.gdcdist(b=[0, 1, 2, 3, 4]),
         "four b combined": lambda: COHORT.gdcdist("combined_p_value", b=[1, 2, 3, 4], combine=True),
     }
@@ -279,7 +298,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sections = {
         section.__name__: section
-        for section in (files, conversion, peers, options, growth, growth_of_files, parts)
+        for section in (files, conversion, disease, peers, options, growth, growth_of_files, parts)
     }
     with dask.config.set(num_workers=CORES):
         for chosen in sys.argv[1:] or sections:

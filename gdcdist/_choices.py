@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from gdcdist._errors import InputError, preview
 
 METHODS = ("exact", "asymptotic", "screen", "appell")
+SCAN_METHODS = (*METHODS, "saddlepoint")
+TRAIT_TYPES = ("quantitative", "binary", "survival")
 MISSING_CALLS = ("mean", "drop")
 ABSENT_CHUNKS = ("warn", "error", "ignore")
 MINUS_NINE = ("auto", "missing", "value")

@@ -21,6 +21,7 @@ class Status(IntEnum):
     HARDY_WEINBERG = 12
     LOW_INFO = 13
     FAILED_FILTER = 14
+    MULTIALLELIC = 15
 
 
 class Bound(IntEnum):

@@ -12,6 +12,7 @@ STYLES = {
     "ANOVA": {"color": "#E69F00", "marker": "D"},
     "MAX3": {"color": "#CC79A7", "marker": "v"},
     "combined": {"color": "#009E73", "marker": "*"},
+    "omnibus": {"color": "#009E73", "marker": "*"},
 }
 
 
@@ -50,7 +51,7 @@ def power_curves(rates, width=2.4):
     figure, axes = _panels(panels.ngroups, width, sharey=True)
     for ax, ((n, maf), panel) in zip(axes, panels, strict=True):
         for test, own in panel[panel.test.isin(STYLES)].groupby("test", sort=False):
-            weight = 2.2 if test == "combined" else 1
+            weight = 2.2 if test in ("combined", "omnibus") else 1
             ax.plot(own.h, own.rate, label=test, lw=weight, ms=3.5 * weight, **STYLES[test])
         ax.set(title=f"n = {n:,}, MAF {maf:g}", xlabel="heterozygous effect h")
     axes[0].set(ylabel="power", ylim=(0, None))

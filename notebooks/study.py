@@ -4,6 +4,7 @@ An experiment is a number of independent batches, each with genotypes and traits
 Tests within a batch depend on each other, so intervals use the spread between batches.
 """
 
+import logging
 import multiprocessing
 import os
 import time
@@ -62,8 +63,9 @@ def stop_workers():
 
 def _start_worker():
     dask.config.set(scheduler="synchronous")
-    # The study breaks this assumption on purpose.
-    warnings.filterwarnings("ignore", "(?s).*is strongly skewed", gdcdist.GdcWarning)
+    # The study breaks these assumptions on purpose.
+    warnings.filterwarnings("ignore", "(?s).*(is strongly skewed|not Gaussian)", gdcdist.GdcWarning)
+    logging.getLogger("gdcdist").setLevel(logging.ERROR)
 
 
 def rates(batches, by):
@@ -105,14 +107,23 @@ def _allele_counts(ds):
     return ds["call_genotype"].values.sum(axis=2)
 
 
-def _rejections(ds, traits, alphas, b=(2, 3, 4), combine=False, max3=False, **options):
+def _rejections(
+    ds, traits, alphas, b=(2, 3, 4), combine=False, max3=False, omnibus=False, **options
+):
     """Return whether each test rejects, as ``{(test, alpha): (variants, traits)}``."""
-    results = _scan(ds, traits, b=list(b), models="genotypic", combine=combine, **options)
-    wanted = ["p_value", "model_p_value"] + ["combined_p_value"] * combine
-    gdc, anova, *combined = dask.compute(*(results[f"variant_gdc_{w}"].data for w in wanted))
+    options |= {"combine": combine, "omnibus": omnibus}
+    results = _scan(ds, traits, b=list(b), models="genotypic", **options)
+    wanted = (
+        ["p_value", "model_p_value"]
+        + ["combined_p_value"] * combine
+        + ["omnibus_p_value"] * omnibus
+    )
+    gdc, anova, *others = dask.compute(*(results[f"variant_gdc_{w}"].data for w in wanted))
     p = {f"b = {value}": gdc[..., i] for i, value in enumerate(b)} | {"ANOVA": anova[..., 0]}
     if combine:
-        p |= {"combined": combined[0], "smallest p": np.fmin.reduce(gdc, axis=2)}
+        p |= {"combined": others[0], "smallest p": np.fmin.reduce(gdc, axis=2)}
+    if omnibus:
+        p["omnibus"] = others[-1][..., b.index(3)]
     found = {(test, alpha): p[test] <= alpha for test in p for alpha in alphas}
     if max3:
         rejects = max3_rejects(_allele_counts(ds), traits, alphas)

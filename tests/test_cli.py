@@ -225,12 +225,13 @@ def test_windows_follow_a_region_and_bed_files_add_up(tmp_path, monkeypatch):
 def test_the_demo_finds_what_it_planted(tmp_path):
     lines = run("demo", "--out", tmp_path / "demo").stdout.splitlines()
     first = next(number for number, line in enumerate(lines) if "planted effect" in line) + 1
-    hits = {
-        row[2]: (float(row[3]), float(row[4])) for row in map(str.split, lines[first : first + 4])
-    }
-    assert set(hits) == {"additive", "dominant", "recessive", "overdominant"}
-    assert all(gdc < 5e-8 for gdc, _ in hits.values())
-    assert hits["overdominant"][1] > 5e-8
+    rows = map(str.split, lines[first : first + 5])
+    # By the omnibus, GDC and the additive test.
+    is_found = {" ".join(row[2:-3]): [float(p) < 5e-8 for p in row[-3:]] for row in rows}
+    assert is_found.pop("uncommon recessive") == [True, False, False]
+    assert is_found.pop("overdominant") == [True, True, False]
+    assert set(is_found) == {"additive", "dominant", "recessive"}
+    assert all(omnibus and gdc for omnibus, gdc, _ in is_found.values())
     assert (tmp_path / "demo/manhattan.png").exists()
     assert "other files" in run("demo", "--out", tmp_path, fails=True).stderr
 

@@ -28,6 +28,7 @@ from tests import s3_server
 from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan, shorten
 from tests.test_direct_files import FILES, assert_same_tests, opened, small, write_files
 from tests.test_sets import scan_sets, windowed
+from tests.test_trait_types import KINDS, assert_alike, cohort_of
 
 # Expected values are computed on threads on purpose, of which older versions of Dask warn.
 # The workers may have to compile the kernels first, while they share two cores with a server.
@@ -121,6 +122,28 @@ def test_two_processes_give_the_local_results(client, tmp_path):
         assert_same(scan(source, **options), local.compute(scheduler="threads"))
     sets = shorten(gdcdist.gwas_gdc_sets(ds, traits="y", covariates="z"))
     assert_same(scan_sets(stored_ds), sets.compute(scheduler="threads"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_scan_that_looks_again_resumes_on_the_workers(kind, client, tmp_path):
+    ds, options = cohort_of(kind), {"omnibus": True, **KINDS[kind]}
+    with dask.config.set(scheduler="sync"):
+        expected = scan(ds, **options)
+    store, out = save(ds, tmp_path / "s", 2, 256), tmp_path / "r.zarr"
+    intact = (chunk := store / "call_genotype/2.1.0").read_bytes()
+    chunk.write_bytes(intact[:-1])
+
+    def run():
+        results = gdcdist.gwas_gdc(
+            gdcdist.load_dataset(store), traits="y", covariates="z", **options
+        )
+        gdcdist.write_results(results, out, progress=False)
+
+    with pytest.raises(StorageError):
+        run()
+    chunk.write_bytes(intact)
+    run()
+    assert_alike(shorten(gdcdist.load_results(out)).compute(), expected)
 
 
 def test_persisted_genotypes_can_be_written(client, tmp_path):

@@ -95,7 +95,7 @@ def test_a_new_test_takes_only_its_lines_in_the_registry(monkeypatch, tmp_path):
     )
     gdcdist.write_results(results, tmp_path / "r.tsv", progress=False)
     results = gdcdist.load_results(tmp_path / "r.tsv")
-    assert gdcdist.lead_variants(results).test.tolist() == ["overall", "gdc"]
+    assert gdcdist.lead_variants(results).test.tolist() == ["overall"]
     assert summary_of(results).splitlines()[2].split()[1] == "overall"
     assert overview_figure(results).axes[0].get_title() == "y,  overall"
 

@@ -55,11 +55,15 @@ class LookingFit(LinearFit):
 
     def look_again(self, block, contigs, look):
         def moments(scores):
-            looks = zip(*(list(look(scores.rows[::step], 2)) for step in (1, -1)), strict=True)
-            return sum(
-                np.nan_to_num(one[:, 0] + other[::-1, 0]) @ np.arange(at.start, at.stop) / 2
-                for (at, one), (_, other) in looks
-            )
+            total = np.zeros(len(scores.rows))
+            for pair in zip(*(list(look(scores.rows)) for _ in range(2)), strict=True):
+                rows, numbers = pair[0].rows, np.arange(128)[pair[0].samples]
+                for glimpse in pair:
+                    counts = glimpse.features(
+                        np.arange(rows.stop - rows.start), np.arange(len(numbers))
+                    )[:, 0]
+                    total[rows] += np.nan_to_num(counts) @ numbers / 2
+            return total
 
         return [replace(scores, length=moments(scores)[:, None]) for scores in block]
 

@@ -14,6 +14,7 @@ NOTEBOOKS = [
     "3-cluster-and-s3",
     "4-choosing-b",
     "5-simulation-study",
+    "6-study-of-tails",
 ]
 
 
@@ -46,8 +47,9 @@ def test_committed_notebook_is_one_clean_run(name):
     assert not re.search(r"(?<![\w/:])/\w+/|127\.0\.0\.1", text_of_outputs(notebook))
 
 
-def test_committed_study_is_of_full_size():
-    assert "Size: full" in text_of_outputs(committed("5-simulation-study"))
+@pytest.mark.parametrize("name", NOTEBOOKS[-2:])
+def test_committed_study_is_of_full_size(name):
+    assert "Size: full" in text_of_outputs(committed(name))
 
 
 @pytest.mark.sgkit

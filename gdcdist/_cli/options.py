@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gdcdist._choices import REF_ALLELES
+from gdcdist._choices import REF_ALLELES, TRAIT_TYPES
 
 
 def names(flag: str, *aliases: str, **settings: Any) -> Callable[[Any], Any]:
@@ -75,4 +75,7 @@ def files(flag: str, description: str, **settings: Any) -> Callable[[Any], Any]:
 sample_file = click.option("--sample-file", metavar="FILE", help="For BGEN: the .sample file.")
 ref_allele = click.option(
     "--ref-allele", type=click.Choice(REF_ALLELES), help="For BGEN: which allele is REF."
+)
+trait_type = click.option(
+    "--trait-type", type=click.Choice(TRAIT_TYPES), help="Of all traits.  [default: quantitative]"
 )

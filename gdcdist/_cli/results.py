@@ -10,7 +10,7 @@ from gdcdist._cli import options
 _results = click.argument("results", metavar="RESULTS...", nargs=-1, required=True)
 _figure = click.option("--out", required=True, metavar="PATH", help="Ends in .png, .pdf or .svg.")
 _trait = click.option("--trait", metavar="NAME", help="Needed if the results hold several.")
-_test = click.option("--test", metavar="NAME", help="Only gdc, combined, or one of the models.")
+_test = click.option("--test", metavar="NAME", help="Only gdc, omnibus, combined, or a model.")
 
 
 @click.command(no_args_is_help=True)
@@ -43,6 +43,8 @@ def plot(**arguments: Any) -> None:
 @click.option("--covar", metavar="FILE", help="Table of covariates, if they are not in --pheno.")
 @options.names("--covariates", help="Columns to adjust for.  [default: all of --covar]")
 @options.names("--categorical", help="Covariates whose numbers are codes.")
+@options.trait_type
+@click.option("--events", metavar="NAME", help="As for scan.")
 @click.option("--dosage", metavar="NAME", help="Use these dosages, such as call_DS.")
 @click.option("--no-points", is_flag=True, help="Draw the means without the samples.")
 @click.option("--id-column", metavar="NAME", help="As for scan.")
@@ -106,6 +108,9 @@ def leads(**arguments: Any) -> None:
 @click.option("--metadata", metavar="FILE", help="For --gwas-ssf: any of its fields, as YAML.")
 @_trait
 @click.option("-b", type=float, help="Export only this b.")
+@click.option(
+    "--test", metavar="NAME", help="For --gwas-ssf: gdc, though the scan has the omnibus."
+)
 @options.storage_options
 @options.overwrite
 @options.no_progress

@@ -13,6 +13,7 @@ from gdcdist import plots
 from gdcdist._cli.options import options_for
 from gdcdist._cli.run_results import Arguments, new_file, read_results
 from gdcdist._errors import InputError
+from gdcdist._results.outputs import TYPE_MARKS
 from gdcdist._storage.location import Location
 from gdcdist.plots._overview import overview_figure
 from gdcdist.plots._versus import FIT
@@ -28,7 +29,9 @@ def run_plot(arguments: Arguments) -> None:
     if arguments["versus_additive"]:
         figure = _square_figure()
         chosen |= {} if threshold is None else {"threshold": threshold}
-        plots.gdc_versus_additive(read_results(arguments, FIT), **chosen, ax=figure.subplots())
+        plots.gdc_versus_additive(
+            read_results(arguments, [*FIT, *TYPE_MARKS.values()]), **chosen, ax=figure.subplots()
+        )
     else:
         thresholds = None if threshold is None else [threshold]
         figure = overview_figure(
@@ -46,10 +49,10 @@ def run_plot_genotype(arguments: Arguments) -> None:
     )
     # The tables' columns take the place of any that the store has from an earlier analysis.
     samples = ds[["sample_id"]]
-    columns = _columns(samples, arguments, pheno, [trait], [])
+    columns = _columns(samples, arguments, pheno, [trait, *filter(None, [arguments["events"]])], [])
     if covar or covariates:
         found = _columns(samples, arguments, covar or pheno, covariates, arguments["categorical"])
-        covariates = [name for name in found if name != trait]
+        covariates = [name for name in found if name not in columns]
         columns = found | columns
     figure = _square_figure()
     plots.trait_by_genotype(
@@ -58,6 +61,8 @@ def run_plot_genotype(arguments: Arguments) -> None:
         trait=trait,
         covariates=covariates,
         dosage=arguments["dosage"],
+        trait_type=arguments["trait_type"] or "quantitative",
+        events=arguments["events"],
         points=not arguments["no_points"],
         ax=figure.subplots(),
     )

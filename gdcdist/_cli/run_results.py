@@ -64,7 +64,7 @@ def run_leads(arguments: Arguments) -> None:
 
 def run_export(arguments: Arguments) -> None:
     out, is_ssf = arguments["out"], arguments["gwas_ssf"]
-    for name in (*_FIELD_FLAGS, "metadata"):
+    for name in (*_FIELD_FLAGS, "metadata", "test"):
         if arguments[name] and not is_ssf:
             raise click.UsageError(f"--gwas-ssf and --{name.replace('_', '-')} go together.")
     inputs = [located(arguments, p) for p in (*arguments["results"], arguments["metadata"]) if p]
@@ -82,7 +82,14 @@ def run_export(arguments: Arguments) -> None:
         "progress": not arguments["no_progress"],
     }
     if is_ssf:
-        gdcdist.write_gwas_ssf(chosen, out, genome_assembly=assembly, metadata=fields, **writing)
+        gdcdist.write_gwas_ssf(
+            chosen,
+            out,
+            test=arguments["test"],
+            genome_assembly=assembly,
+            metadata=fields,
+            **writing,
+        )
     else:
         gdcdist.write_results(chosen, out, **writing)
 

@@ -17,15 +17,17 @@ from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import SITES
 from gdcdist._results.summary import ScanSummary
 from gdcdist._results.write import Destination
+from gdcdist._scan.settings import check_trait_type
 from gdcdist._storage.location import Location
 
 Arguments = Mapping[str, Any]
 _FOR_VARIANTS = (
     *("missing", "method", "digits", "screen_above", "screen_below", "combine", "models"),
     *("min_allele_count", "min_allele_frequency", "min_call_rate", "min_hwe_p", "min_info"),
+    *("omnibus", "min_genotype_count"),
 )
 _FOR_SETS = ("weights", "max_variants")
-_FOR_BOTH = ("condition", "inverse_normal", "pass_only")
+_FOR_BOTH = ("condition", "inverse_normal", "pass_only", "trait_type")
 _LISTS = ("variants", "exclude", "keep", "remove")
 _INPUTS = ("stores", "pheno", "covar", "loco", "sets", *_LISTS)
 _PREDICTIONS = "regenie_loco_prediction"
@@ -59,9 +61,11 @@ def _scan(arguments: Arguments, settings: dict[str, Any], destination: Destinati
     lists: dict[str, Any] = {
         name: [_location(arguments, path) for path in arguments[name]] or None for name in _LISTS
     }
-    ds, traits, covariates, sex = add_tables(
+    ds, traits, covariates, sex, events = add_tables(
         gdcdist.select(whole, regions=arguments["regions"] or None, **lists), arguments
     )
+    if events and not _tests_sets(arguments):
+        settings["events"] = events
     if arguments["loco"]:
         ds, settings["loco"] = _with_predictions(ds, arguments), _PREDICTIONS
     if arguments["dosage"] is not None:
@@ -124,6 +128,9 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
     unused, where = (_FOR_VARIANTS, "with") if _tests_sets(arguments) else (_FOR_SETS, "without")
     for name in sorted(given.keys() & unused):
         raise click.UsageError(f"--{name.replace('_', '-')} has no meaning {where} --sets.")
+    check_trait_type(given.get("trait_type", "quantitative"), arguments["events"])
+    if "min_genotype_count" in given and "omnibus" not in given:
+        raise click.UsageError("--min-genotype-count has no meaning without --omnibus.")
     if "models" in given:
         given["models"] = [_number_or_name(model) for model in given["models"]]
     if beds := arguments["sets"]:

@@ -19,6 +19,8 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 @options.files("--covar", "Table of covariates, if they are not in --pheno.")
 @_columns("--traits", help="Columns to test.  [default: all of --pheno but sex and the covariates]")
 @_columns("--covariates", help="Columns to adjust for.  [default: all of --covar]")
+@options.trait_type
+@_columns("--events", help="For survival: each trait's column of 1 for an event, 0 if censored.")
 @click.option("--sex", metavar="NAME", help="The column of sex, for X and Y.  [default: found]")
 @options.sample_file
 @options.ref_allele
@@ -36,6 +38,12 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
     callback=options.split_numbers,
     help="One or more values in [0, 4]; 4 is the additive test.  [default: 3]",
 )
+@click.option("--omnibus", is_flag=True, help="Add one p-value from GDC and the genotypic test.")
+@click.option(
+    "--min-genotype-count",
+    type=float,
+    help="With fewer of a genotype, that is GDC's.  [default: 5]",
+)
 @click.option("--combine", is_flag=True, help="Add one p-value over all values of b.")
 @options.names("--models", help="Add classical tests: recessive, dominant, genotypic, or any h.")
 @click.option(
@@ -52,8 +60,8 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 )
 @click.option(
     "--method",
-    type=click.Choice(_choices.METHODS),
-    help="The route to the p-value.  [default: exact]",
+    type=click.Choice(_choices.SCAN_METHODS),
+    help="The route to the p-value.  [default: exact; saddlepoint for binary and survival]",
 )
 @click.option("--digits", type=int, help="Precision of --method appell.  [default: 20]")
 @click.option("--screen-above", type=float, help="M of --method screen.  [default: 1e-3]")
@@ -110,7 +118,7 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 @options.overwrite
 @options.no_progress
 def scan(**arguments: Any) -> None:
-    """Test variants for association with quantitative traits.
+    """Test variants for association with quantitative, binary or survival traits.
 
     GENOTYPES are .bed, .pgen or .bgen files, or Zarr stores; several scan as one. Flags that take
     a FILE or NAMES can be repeated. NAMES can be ranges and patterns, such as PC1-PC10 or 'PC*'.

@@ -28,6 +28,7 @@ class JoinedTables(NamedTuple):
     covariates: list[str]
     # The variable that holds the samples' sex, in the codes of its table.
     sex: str | None
+    events: list[str]
 
 
 def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
@@ -36,9 +37,11 @@ def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
     tables = list(by_path.values())
     pheno, covar = ([by_path[p] for p in dict.fromkeys(arguments[f])] for f in ("pheno", "covar"))
     sex = clean(arguments["sex"]) if arguments["sex"] else None
-    traits, covariates, categorical = _choose_columns(pheno, covar, sex, arguments)
+    # Not made distinct, since they pair with the traits.
+    events = _expanded(arguments["events"], pheno, covar)
+    traits, covariates, categorical = _choose_columns(pheno, covar, sex, events, arguments)
     sources = {name: _holders(name, covar, pheno) for name in covariates}
-    sources |= {name: _holders(name, pheno, covar) for name in traits}
+    sources |= {name: _holders(name, pheno, covar) for name in (*traits, *events)}
     if sex is not None and sex not in sources:
         is_stored = sex in ds.variables and ds[sex].dims == ("samples",)
         if not is_stored or any(sex in table.header for table in tables):
@@ -75,7 +78,7 @@ def add_tables(ds: xr.Dataset, arguments: Arguments) -> JoinedTables:
         [n for n in values if n != "sample_id" and n in ds and ds[n].dims == ("samples",)]
     )
     ds = assign_columns(ds, values, _files(tables))
-    return JoinedTables(ds, traits, covariates, sex)
+    return JoinedTables(ds, traits, covariates, sex, events)
 
 
 def _read_tables(ds: xr.Dataset, arguments: Arguments) -> dict[str, Table]:
@@ -98,14 +101,16 @@ def _read_tables(ds: xr.Dataset, arguments: Arguments) -> dict[str, Table]:
 
 
 def _choose_columns(
-    pheno: list[Table], covar: list[Table], sex: str | None, arguments: Arguments
+    pheno: list[Table], covar: list[Table], sex: str | None, events: list[str], arguments: Arguments
 ) -> tuple[list[str], list[str], list[str]]:
     """Return the traits, the covariates, and those of them that are categorical."""
     traits = _resolve(arguments["traits"], pheno, covar)
     covariates = _resolve(arguments["covariates"], covar, pheno)
-    covariates = covariates or [name for name in _names(covar) if name not in traits]
+    covariates = covariates or [name for name in _names(covar) if name not in (*traits, *events)]
     traits = traits or [
-        name for name in _names(pheno) if name not in (*covariates, sex) and not _is_sex(name)
+        name
+        for name in _names(pheno)
+        if name not in (*covariates, *events, sex) and not _is_sex(name)
     ]
     if not traits:
         raise InputError(
@@ -120,6 +125,10 @@ def _choose_columns(
 
 
 def _resolve(values: Sequence[str], own: list[Table], others: list[Table]) -> list[str]:
+    return list(dict.fromkeys(_expanded(values, own, others)))
+
+
+def _expanded(values: Sequence[str], own: list[Table], others: list[Table]) -> list[str]:
     """Expand the values of a flag. A name wins over a list, a range and a pattern."""
     tables = list(dict.fromkeys([*own, *others]))
     known = {name for table in tables for name in table.header}
@@ -135,7 +144,7 @@ def _resolve(values: Sequence[str], own: list[Table], others: list[Table]) -> li
                 names.append(item)
             elif item:
                 names += _expand(item, own) or _expand(item, others) or _refuse(item, tables)
-    return list(dict.fromkeys(names))
+    return names
 
 
 def _expand(item: str, tables: list[Table]) -> list[str]:

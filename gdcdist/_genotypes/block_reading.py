@@ -18,6 +18,9 @@ class GenotypeBlock(Protocol):
     def strips(self, rows: Array) -> Iterator[tuple[slice, Array]]:
         """Yield ranges of samples, with these rows' values on (rows, samples, values)."""
 
+    def take(self, rows: Array) -> "GenotypeBlock":
+        """Return some ascending rows."""
+
 
 @dataclass(frozen=True, eq=False)
 class SourceBlock:
@@ -31,6 +34,9 @@ class SourceBlock:
 
     def strips(self, rows: Array) -> Iterator[tuple[slice, Array]]:
         return self.view.strips(self.rows[rows])
+
+    def take(self, rows: Array) -> "SourceBlock":
+        return SourceBlock(self.view, self.rows[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +56,6 @@ class HeldBlock:
         for chunk in map(np.atleast_3d, self.chunks):
             yield slice(start, start + chunk.shape[1]), chunk[as_slice(rows)]
             start += chunk.shape[1]
+
+    def take(self, rows: Array) -> "HeldBlock":
+        return HeldBlock([chunk[as_slice(rows)] for chunk in self.chunks], self.first_sample)

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from gdcdist._errors import InputError
-from gdcdist._genotypes.source import as_slice
+from gdcdist._genotypes.source import Tile, as_slice
 from gdcdist._sums.biallelic_dosages import biallelic_sums
-from gdcdist._sums.calls import call_features, call_sums
+from gdcdist._sums.calls import alt_features, call_features, call_sums
 from gdcdist._sums.dense import dense_sums
 from gdcdist._sums.dosages import BadValueError, LastAxis, dosage_features
 from gdcdist._sums.planes import Calls, PlainCalls
@@ -80,6 +80,12 @@ class HardCalls:
     def features(self, chunk: Array, sites: Sites, n_alleles: int, rows: Array) -> Floats:
         return call_features(chunk[rows], n_alleles)
 
+    def alt_features(self, tile: Tile, sites: Sites, rows: Array, samples: Array) -> Floats:
+        """Return the features of all ALT alleles together, for part of a tile."""
+        values = tile.values
+        calls = values[rows] if isinstance(values, np.ndarray) else values.take(rows)
+        return alt_features(calls, tile.columns[samples])
+
 
 @dataclass(frozen=True)
 class Dosages:
@@ -118,6 +124,16 @@ class Dosages:
             values[..., 1:] = np.nan_to_num(values[..., 1:], posinf=np.inf, neginf=-np.inf)
         with self._naming_the_variant(sites, rows):
             return dosage_features(values, self.last_axis, n_alleles)
+
+    def alt_features(self, tile: Tile, sites: Sites, rows: Array, samples: Array) -> Floats:
+        assert isinstance(tile.values, np.ndarray)
+        n_alleles, columns = self.n_alleles(sites.take(rows)), as_slice(tile.columns[samples])
+        pooled = np.empty((len(rows), 2, len(samples)))
+        for count in np.unique(n_alleles).tolist():
+            own = n_alleles == count
+            pooled[own] = self.features(tile.values, sites, count, rows[own])[:, :2, columns]
+        pooled[n_alleles > 2, 0] = 2 - pooled[n_alleles > 2, 0]
+        return pooled
 
     @contextmanager
     def _naming_the_variant(self, sites: Sites, rows: Array) -> Iterator[None]:

@@ -8,7 +8,7 @@ import numpy as np
 from gdcdist._models.quality import hwe_p_value, info
 from gdcdist._models.scores import Scores, assemble, pool_alt_alleles
 from gdcdist._status import Status
-from gdcdist._typing import Array, Arrays
+from gdcdist._typing import Array, Arrays, Floats
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,29 @@ def counts(block: Sequence[Scores]) -> Arrays:
     return assemble(block, _counts)
 
 
+def case_counts(block: Sequence[Scores], noun: str) -> Arrays:
+    def count(scores: Scores) -> Arrays:
+        totals = np.zeros((len(scores.rows), 3)) if scores.cases is None else scores.cases
+        return _named(noun, genotype_counts(*totals.T))
+
+    return assemble(block, count)
+
+
+def genotype_counts(n_called: Floats, n_alt: Floats, n_het: Floats) -> Floats:
+    """On (3, sites). Of dosages they are the expected counts."""
+    return np.maximum([n_called - (n_alt + n_het) / 2, n_het, (n_alt - n_het) / 2], 0)
+
+
+def _named(prefix: str, counts: Floats) -> Arrays:
+    classes = ("hom_ref", "het", "hom_alt")
+    return {f"{prefix}_{name}": own[:, None] for name, own in zip(classes, counts, strict=True)}
+
+
 def _counts(scores: Scores) -> Arrays:
     pooled = pool_alt_alleles(scores)
-    n_called, (n_alt, n_het) = pooled.n_called[:, None], pooled.totals.T[..., None]
-    is_valid = pooled.status != Status.INVALID_CALLS
     with np.errstate(divide="ignore", invalid="ignore"):
-        return {
-            "alt_frequency": np.where(is_valid, n_alt / (2 * n_called), np.nan),
-            "n_hom_ref": np.maximum(n_called - (n_alt + n_het) / 2, 0),
-            "n_het": np.maximum(n_het, 0),
-            "n_hom_alt": np.maximum((n_alt - n_het) / 2, 0),
-        }
+        frequency = pooled.totals[:, :1] / (2 * pooled.n_called[:, None])
+    return {
+        "alt_frequency": np.where(pooled.status != Status.INVALID_CALLS, frequency, np.nan),
+        **_named("n", genotype_counts(pooled.n_called, *pooled.totals.T)),
+    }

@@ -8,6 +8,8 @@ import numpy as np
 
 from gdcdist._digest import digest
 from gdcdist._errors import InputError
+from gdcdist._models.basis import COLLINEAR
+from gdcdist._models.scores import MIN_DEGREES_OF_FREEDOM
 from gdcdist._status import Status
 from gdcdist._typing import Array, Floats
 
@@ -36,6 +38,16 @@ class Design:
     predictions: Floats | None = None
     # The ascending numbers of those contigs.
     predicted_contigs: Array | None = None
+    # If the traits are times: whether each ended in the event.
+    events: Array | None = None
+
+    def adjustments(self, samples: Array) -> Floats:
+        """Return the covariates and conditions of a trait's samples."""
+        if self.conditions is None:
+            return self.covariates[samples]
+        features = self.conditions[samples]
+        filled = np.where(np.isnan(features), called_means(features), features)
+        return np.column_stack([self.covariates[samples], filled])
 
     def of_traits(self, traits: Array) -> "Design":
         if len(traits) == len(self.trait_names):
@@ -45,6 +57,7 @@ class Design:
             traits=self.traits[:, traits],
             trait_names=[self.trait_names[trait] for trait in traits],
             predictions=None if self.predictions is None else self.predictions[..., traits],
+            events=None if self.events is None else self.events[:, traits],
         )
 
     def digest(self) -> str:
@@ -53,9 +66,35 @@ class Design:
         return digest(*(v.T if isinstance(v, np.ndarray) and v.ndim == 2 else v for v in parts))
 
 
+def called_means(columns: Floats) -> Floats:
+    means: Floats = np.nansum(columns, axis=0) / np.maximum((~np.isnan(columns)).sum(axis=0), 1)
+    return means
+
+
 def usable_samples(design: Design) -> Array:
     """Return, on (samples, traits), which samples each trait's tests use."""
     usable = ~np.isnan(design.traits) & ~np.isnan(design.covariates).any(axis=1, keepdims=True)
     if design.predictions is not None:
         usable &= ~np.isnan(design.predictions).any(axis=0)
     return np.asarray(usable)
+
+
+def check_size(design: Design, traits: Any, n_samples: int, rank: int) -> None:
+    if n_samples < rank + MIN_DEGREES_OF_FREEDOM:
+        raise UntestableTraitError(
+            f"Too few samples for the trait {design.trait_names[traits[0]]!r}: {n_samples} have it "
+            f"and all covariates, and at least {rank + MIN_DEGREES_OF_FREEDOM} are needed.",
+            traits,
+        )
+
+
+def check_left(design: Design, traits: Any, n_samples: int, spread: Floats, left: Floats) -> None:
+    """Refuse traits without spread, or of which the covariates leave no share."""
+    for index in np.flatnonzero(left <= COLLINEAR):
+        cause = "is constant" if spread[index] == 0 else "is fully explained by the covariates"
+        raise UntestableTraitError(
+            f"The trait {design.trait_names[traits[index]]!r} {cause} among its "
+            f"{n_samples:,} samples, so nothing is left to test.",
+            traits[index],
+            Status.CONSTANT_TRAIT,
+        )

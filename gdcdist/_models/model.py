@@ -9,9 +9,19 @@ from gdcdist._models.scores import Scores
 from gdcdist._sums.sums import PanelChunk, Sums
 from gdcdist._typing import Array, Arrays, Floats
 
-# From rows of a block and their number of alleles to ranges of samples, each with the features on
-# (rows, features, samples). The first feature is NaN where a call is missing.
-Look = Callable[[Array, int], Iterator[tuple[slice, Floats]]]
+
+class Glimpse(NamedTuple):
+    """Some of the rows that a model looks at again, for some samples."""
+
+    rows: slice
+    samples: slice | Array
+    # From places among these rows and samples to the features of the ALT alleles, pooled, on
+    # (rows, 2, samples). The count is NaN where a call is missing.
+    features: Callable[[Array, Array], Floats]
+
+
+# From ascending rows of a block to glimpses that cover them, for all samples.
+Look = Callable[[Array], Iterator[Glimpse]]
 
 
 class Tests(NamedTuple):
@@ -23,6 +33,8 @@ class Tests(NamedTuple):
     combine: bool = False
     # Heterozygous effects of classical models; None is the genotypic test.
     classical: Sequence[float | None] = ()
+    # For the omnibus test, the fewest samples of each genotype. None if it is not wanted.
+    min_genotype_count: float | None = None
 
 
 class Stage(NamedTuple):
@@ -80,18 +92,18 @@ class Fit(ABC):
         """Return the way from scores to p-values and effects. Outputs name their stage."""
 
     @abstractmethod
+    def warn_of_misfit(self, design: Design, tests: Tests) -> None:
+        """Warn of traits for which these tests' p-values cannot be trusted."""
+
     def check_sets(self, contigs_of_sets: Iterable[Array]) -> None:
         """Refuse a set whose variants this fit does not treat alike."""
+        raise NotImplementedError
 
-    @abstractmethod
     def set_tests(self, variant_set: VariantSet, sums: Sums, bs: Sequence[float]) -> Arrays:
         """Return a set's statistic, status, p_value and neg_log10_p on (traits, b), and its n."""
+        raise NotImplementedError
 
 
 class Model(ABC):
     @abstractmethod
     def fit(self, design: Design) -> Fit: ...
-
-    @abstractmethod
-    def warn_of_misfit(self, design: Design) -> None:
-        """Warn of traits for which this model's p-values cannot be trusted."""

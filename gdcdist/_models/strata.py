@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Stratum:
     def columns(self, samples: slice | Array, contigs: Iterable[int]) -> list[PanelChunk]:
         """The panels for counting diploid samples come first, and have no columns."""
         positions = [among(own, samples)[0] for own in self.diploid_samples]
-        panels = [PanelChunk(own, np.empty((len(own), 0)), None) for own in positions]
+        panels = [PanelChunk.for_counting(own) for own in positions]
         return panels + (self.fit.columns(samples, contigs) if self.fit else [])
 
     def scores(self, sums: Sums, contigs: Array) -> Iterator[Scores]:
@@ -104,16 +105,23 @@ class StratifiedFit(Fit):
             first = stop
 
     def look_again(self, block: list[Scores], contigs: Array, look: Look) -> list[Scores]:
-        refined = []
-        for scores in block:
-            stratum = self.strata[self.stratum_of_contig[contigs[scores.rows[0]]]]
-            if stratum.fit is None or stratum.status[scores.traits[0]]:
-                refined.append(scores)
+        def stratum_of(scores: Scores) -> int:
+            number = int(self.stratum_of_contig[contigs[scores.rows[0]]])
+            return -1 if self.strata[number].status[scores.traits[0]] else number
+
+        refined: list[Scores] = []
+        for number, parts in groupby(sorted(block, key=stratum_of), stratum_of):
+            fit, fitted = self.strata[number].fit, np.flatnonzero(self.strata[number].status == 0)
+            if number < 0 or fit is None:
+                refined += parts
                 continue
-            places = np.cumsum(stratum.status == 0)[scores.traits] - 1
-            (own,) = stratum.fit.look_again([replace(scores, traits=places)], contigs, look)
-            refined.append(replace(own, traits=scores.traits))
+            own = [replace(part, traits=np.searchsorted(fitted, part.traits)) for part in parts]
+            seen = fit.look_again(own, contigs, look)
+            refined += (replace(part, traits=fitted[part.traits]) for part in seen)
         return refined
+
+    def warn_of_misfit(self, design: Design, tests: Tests) -> None:
+        self.plain.warn_of_misfit(design, tests)
 
     def stages(self, tests: Tests) -> dict[str, Stage]:
         return self.plain.stages(tests)

@@ -9,7 +9,6 @@ import xarray as xr
 from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._results.layout import PREFIXES, PROVENANCE, Layout, provenance_text, scans_in
 from gdcdist._results.outputs import STRENGTH
-from gdcdist._results.scan_tests import GDC
 
 # What a later scan puts before the name of a dimension that it needs for itself.
 DISPLACED = "input_"
@@ -49,7 +48,7 @@ def choose(
     *,
     prefer: str | None = None,
 ) -> tuple[xr.Dataset, Layout]:
-    """None keeps all. A b without a test stands for the GDC test."""
+    """None keeps all. A b without a test stands for the main test."""
     results = one_scan(results, prefer)
     layout = Layout.of(results)
     chosen = {}
@@ -69,7 +68,7 @@ def choose(
     layout = Layout.of(results)
     if test is None and b is None:
         return results, layout
-    tests = tuple(own for own in layout.tests if own.name == (GDC if test is None else test))
+    tests = tuple(own for own in layout.tests if own.name == (test or layout.main_test))
     if not tests:
         names = dict.fromkeys(own.name for own in layout.tests)
         raise InputError(f"The results have no test {test!r}. They have {preview(names, 20)}.")

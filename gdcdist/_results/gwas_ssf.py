@@ -12,16 +12,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
+from gdcdist._choices import check_choice
 from gdcdist._errors import InputError, preview, warn
 from gdcdist._results import formatting, ssf_metadata
 from gdcdist._results.choosing import choose, require_one_b, require_one_trait, require_variants
 from gdcdist._results.layout import Layout
+from gdcdist._results.scan_tests import GDC
 from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.tables import BATCH_ROWS, open_tsv, staged_file, table_suffix
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._tables.contigs import PSEUDOAUTOSOMAL, Contigs
 
-_OUTPUTS = ["beta", "standard_error", "alt_frequency", "p_value", "neg_log10_p"]
+_OUTPUTS = ["beta", "standard_error", "alt_frequency"]
+_OF_TEST = ("p_value", "neg_log10_p")
 _HEADER = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta"),
     *("standard_error", "effect_allele_frequency", "p_value", "rsid", "n"),
@@ -37,6 +40,7 @@ def write_gwas_ssf(
     *,
     trait: str | None = None,
     b: float | None = None,
+    test: str | None = None,
     genome_assembly: str,
     metadata: Mapping[str, Any] | None = None,
     overwrite: bool = False,
@@ -45,7 +49,8 @@ def write_gwas_ssf(
 ) -> None:
     """Write one trait's results in the GWAS Catalog's format, GWAS-SSF 1.1.
 
-    ``beta`` and ``standard_error`` are those of the additive fit, while ``p_value`` is the GDC
+    ``beta`` and ``standard_error`` are those of the additive fit (log odds or log hazard ratios for
+    binary and survival traits), while ``p_value`` is the GDC
     test's, so except at b = 4 one cannot be worked out from the others. The metadata file says
     so. Variants that the format cannot hold are left out, and counted in a warning and in the
     metadata.
@@ -58,6 +63,8 @@ def write_gwas_ssf(
         A path or URL that ends in .tsv or .tsv.gz. The metadata go to ``<path>-meta.yaml``.
     trait, b
         Which to write, where the results hold several.
+    test
+        Whose p-values to write: ``"gdc"``, or ``"omnibus"``, the default if the scan has it.
     genome_assembly
         The assembly of the positions, such as "GRCh38".
     metadata
@@ -87,6 +94,8 @@ def write_gwas_ssf(
     ['trait.tsv.gz', 'trait.tsv.gz-meta.yaml']
     """
     results, layout = choose(results, trait, b, prefer="variants")
+    check_choice("test", test or GDC, (GDC, "omnibus"))
+    results, layout = choose(results, None, None, test or layout.main_test)
     _check_results(results, layout)
     location = Location(path, storage_options)
     suffix = table_suffix(location, (".tsv", ".tsv.gz"))
@@ -96,7 +105,10 @@ def write_gwas_ssf(
             raise InputError(
                 f"{target.name} exists. Choose another path, or pass overwrite=True (--overwrite)."
             )
-    kept = layout.keep(results, _OUTPUTS + ["n"] * layout.has(results, "n"))
+    of_test = [layout.tests[0].family + name for name in _OF_TEST]
+    kept = layout.keep(
+        results, _OUTPUTS + of_test + ["neg_log10_p"] + ["n"] * layout.has(results, "n")
+    )
     fields = ssf_metadata.checked(genome_assembly, metadata)
 
     export = _Export(layout, Contigs.of(results), fields.get("minor_allele_freq_lower_limit", 0.0))
@@ -161,6 +173,8 @@ class _Export:
     def lines(self, block: xr.Dataset) -> Any:
         sites = formatting.site_columns(block, "variants")
         values = {name: self._layout.matrix(block, name)[:, 0] for name in _OUTPUTS}
+        family = self._layout.tests[0].family
+        values |= {name: self._layout.matrix(block, family + name)[:, 0] for name in _OF_TEST}
         has_n = self._layout.has(block, "n")
         n = self._layout.matrix(block, "n")[:, 0] if has_n else np.full(len(sites["id"]), np.nan)
         chromosome, position = self._chromosomes(sites["contig"]), sites["position"].to_numpy()

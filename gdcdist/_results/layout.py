@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._errors import InputError
-from gdcdist._results.outputs import STRENGTH
-from gdcdist._results.scan_tests import ScanTest, find_tests
+from gdcdist._results.outputs import STRENGTH, TYPE_MARKS
+from gdcdist._results.scan_tests import GDC, ScanTest, find_tests
 from gdcdist._text import text_of
 from gdcdist._typing import Array
 
@@ -75,12 +75,23 @@ class Layout:
         return PREFIXES[self.rows]
 
     @property
+    def main_test(self) -> str:
+        """The name of the test that is meant where none is named: the omnibus, or else GDC."""
+        return next((test.name for test in self.tests if test.ranks_first), GDC)
+
+    @property
     def cells(self) -> list[tuple[str, float]]:
         """Every trait and b, in the order of the columns of ``matrix``."""
         return [(trait, b) for trait in self.traits for b in self.b]
 
     def has(self, results: xr.Dataset, output: str) -> bool:
         return self.prefix + output in results.variables
+
+    def trait_type(self, results: xr.Dataset) -> str:
+        """Told by the outputs, since a TSV has no provenance."""
+        return next(
+            (kind for kind, own in TYPE_MARKS.items() if self.has(results, own)), "quantitative"
+        )
 
     def keep(self, results: xr.Dataset, outputs: list[str], *, sites: bool = True) -> xr.Dataset:
         """Drop what is not needed, so that it is not computed."""

@@ -1,5 +1,6 @@
 """The lead variant of each locus, and the genetic model that fits it best."""
 
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -44,10 +45,10 @@ def lead_variants(
         A locus ends where the next significant variant is more than this many base pairs away.
         A variant of unknown position is a locus by itself.
     trait, b
-        Limit the table to one trait, or to the GDC test at one b. Loci are found for each trait
-        and test separately.
+        Limit the table to one trait, or to one b. Loci are found for each trait and test
+        separately. If the scan has the omnibus test, that takes the place of GDC.
     test
-        Limit it to ``"gdc"``, ``"combined"`` or one of the scan's ``models``.
+        Limit it to ``"gdc"``, ``"omnibus"``, ``"combined"`` or one of the scan's ``models``.
 
     Returns
     -------
@@ -75,6 +76,8 @@ def lead_variants(
     has_only_b = all(own.name == GDC for own in Layout.of(results).tests)
     results, layout = choose(results, trait, b, test)
     require_variants(layout, "lead_variants")
+    if layout.main_test != GDC:  # It finds what GDC does, which would all be listed twice.
+        layout = replace(layout, tests=tuple(own for own in layout.tests if own.name != GDC))
     bound = ["bound"] if layout.has(results, "bound") else []
     quality = [name for name in QUALITY if layout.has(results, name)]
     leads = _leads(results, layout, [*_EFFECTS, *_JOINT_FIT, *bound, *quality], cutoff, window)

@@ -14,6 +14,8 @@ from gdcdist._status import Bound, Status
 COUNT = "count"
 STRENGTH = "neg_log10_p"
 GENOTYPE_COUNTS = ("n_hom_ref", "n_het", "n_hom_alt")
+# An output that only this type of trait has.
+TYPE_MARKS = {"binary": "cases_het", "survival": "events_het"}
 # Shown beside hits, since faults of genotyping look like dominance.
 QUALITY = ("hwe_p_value", "info")
 
@@ -45,6 +47,7 @@ class Output(NamedTuple):
         }
 
 
+_GENOTYPES = {"hom_ref": "no ALT allele", "het": "one ALT allele", "hom_alt": "no REF allele"}
 _B, _MODELS = ("b",), ("models",)
 _ALL = (
     Output("statistic", "statistics", "GDC statistic k", _B, of_sets=True),
@@ -100,5 +103,12 @@ _ALL = (
         "hwe_p_value", "hardy_weinberg", "mid-p of the exact test of Hardy-Weinberg equilibrium"
     ),
     Output("info", "imputation", "imputation quality; NaN for hard calls"),
+    Output("omnibus_p_value", "omnibus", "one p-value from GDC and the genotypic test", _B),
+    Output("omnibus_neg_log10_p", "omnibus", "-log10 of the omnibus p-value", _B, ranks_first=True),
+    *(
+        Output(f"{noun}_{name}", noun, f"{noun} among the samples with {alleles}", dtype=COUNT)
+        for noun in ("cases", "events")
+        for name, alleles in _GENOTYPES.items()
+    ),
 )
 OUTPUTS = {output.name: output for output in _ALL}

@@ -9,6 +9,7 @@ import yaml
 
 from gdcdist._errors import InputError, suggest, warn
 from gdcdist._results.layout import Layout, provenance
+from gdcdist._results.scan_tests import GDC
 from gdcdist._version import __version__
 
 _SAMPLE_LISTS = ("sample_ancestry_category", "sample_ancestry", "ancestry_method")
@@ -17,6 +18,12 @@ _TEXTS = ("gwas_id", "gwas_catalog_api", "author_notes", "imputation_panel", "im
 _CHOICES = {"sex": ("M", "F", "combined", "NR"), "coordinate_system": ("1-based", "0-based")}
 _LIMIT = "minor_allele_freq_lower_limit"
 _FIELDS = (*_SAMPLE_LISTS, *_LISTS, *_TEXTS, *_CHOICES, _LIMIT, "samples")
+_ESTIMATES = {
+    "quantitative": "from linear regression",
+    "binary": "as a log odds ratio from logistic regression",
+    "survival": "as a log hazard ratio from Cox regression",
+}
+_APPROXIMATIONS = {"asymptotic": "large-sample", "saddlepoint": "saddle-point"}
 
 
 def checked(genome_assembly: Any, metadata: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -89,11 +96,17 @@ def document(
         size = int(record.get("samples", {}).get(trait, sample_size))
         groups = [groups[0] | {"sample_size": size}] if size else groups
         _warn_of_absent([] if size else ["sample_size in samples"])
+    trait_type = layout.trait_type(results)
+    if trait_type == "binary" and len(groups) == 1:
+        groups = [{"case_control_study": True} | _case_counts(record, trait) | groups[0]]
     estimate = (
-        "beta and standard_error are the additive estimate per copy of the effect allele, from "
-        "linear regression."
+        "beta and standard_error are the additive estimate per copy of the effect allele, "
+        f"{_ESTIMATES[trait_type]}."
     )
-    notes = f"p_value is from the generalized distance covariance (GDC) test with b = {b:g}, which "
+    test = f"the generalized distance covariance (GDC) test with b = {b:g}"
+    if layout.tests[0].name != GDC:
+        test = f"an omnibus of the genotypic test and {test}"
+    notes = f"p_value is from {test}, which "
     if b == 4:
         notes += f"is the usual test of an additive effect. {estimate}"
     else:
@@ -101,8 +114,8 @@ def document(
             f"also detects non-additive effects. {estimate} p_value is not the test of "
             "beta / standard_error: do not derive one from the other."
         )
-    if settings.get("method") == "asymptotic":
-        notes += " p_value is a large-sample approximation."
+    if approximation := _APPROXIMATIONS.get(settings.get("method")):
+        notes += f" p_value is a {approximation} approximation."
     if settings.get("inverse_normal"):
         notes += " The trait was replaced by the normal scores of its ranks."
     if conditions := settings.get("condition"):
@@ -120,3 +133,10 @@ def document(
     if covariates := settings.get("covariates"):
         content["adjusted_covariates"] = list(covariates)
     return str(yaml.safe_dump(content | fields, sort_keys=False, allow_unicode=True)).encode()
+
+
+def _case_counts(record: Mapping[str, Any], trait: str) -> dict[str, int]:
+    if trait not in record.get("cases", {}):
+        return {}
+    cases = record["cases"][trait]
+    return {"case_count": cases, "control_count": record["samples"][trait] - cases}

@@ -28,7 +28,7 @@ _COUNTS = "genotypes"
 _REMEDIES = (
     "Unless the trait is highly polygenic or only a known locus was scanned, the p-values are too "
     "small. For population structure, add principal components to --covariates; for relatives, "
-    "use --loco; for a skewed trait or outliers, --inverse-normal or --min-allele-count."
+    "use --loco; for a skewed trait or outliers, --method saddlepoint or --inverse-normal."
 )
 
 

@@ -11,12 +11,18 @@ _MOST_LISTED = 12
 def describe_analysis(record: Mapping[str, Any], left_out_before: Mapping[str, int]) -> list[str]:
     """Say what the provenance tells of covariates, conditioning, filters and lost samples."""
     settings, lines = record.get("settings", {}), []
+    if cases := record.get("cases"):
+        noun, ratio = ("Events", "hazard") if settings.get("events") else ("Cases", "odds")
+        each = [f"{count:,} of {trait}" for trait, count in cases.items()]
+        lines.append(f"{noun}: {listed(each, 5)}. beta is a log {ratio} ratio.")
     if "covariates" in settings:
         lines.append(f"Covariates: {listed(settings['covariates']) or 'none'}")
     if settings.get("condition"):
         lines.append(f"Conditioned on: {listed(settings['condition'])}")
     filters = [
-        f"{key} {value:g}" for key, value in settings.items() if key.startswith("min_") and value
+        f"{key} {value:g}"
+        for key, value in settings.items()
+        if key.startswith("min_") and value and key != "min_genotype_count"
     ]
     if filters := filters + ["pass_only"] * bool(settings.get("pass_only")):
         lines.append(f"Filters: {', '.join(filters)}")

@@ -27,7 +27,11 @@ def gwas_gdc(
     *,
     traits: Hashable | Sequence[Hashable],
     covariates: Hashable | Sequence[Hashable] = (),
+    trait_type: str = "quantitative",
+    events: Hashable | Sequence[Hashable] = (),
     b: float | Sequence[float] = 3.0,
+    omnibus: bool = False,
+    min_genotype_count: float = 5,
     dosage: Hashable | None = None,
     call_genotype: Hashable = "call_genotype",
     missing: str = "mean",
@@ -50,7 +54,7 @@ def gwas_gdc(
     add_intercept: bool = True,
     merge: bool = True,
 ) -> xr.Dataset:
-    """Test every variant for association with quantitative traits, lazily.
+    """Test every variant for association with traits, lazily.
 
     Traits and covariates are read and checked at the call. Genotypes are read when a result is
     computed, once for all traits and values of `b`.
@@ -65,9 +69,21 @@ def gwas_gdc(
     covariates
         Likewise. Text becomes indicator columns. Constant and collinear columns are dropped
         with a warning.
+    trait_type
+        ``"quantitative"``; ``"binary"`` for a logistic score test, of traits coded 0/1, 1/2 (with
+        0 for missing), as booleans or in words such as case/control; or ``"survival"`` for a Cox
+        score test, of times. Effects are then log odds ratios or log hazard ratios.
+    events
+        For survival traits, column by column: which times ended in the event, and were not
+        censored.
     b
         The distance between the homozygotes, in [0, 4]. 4 is additive regression; smaller values
         favour dominant, recessive and overdominant effects. A list adds the dimension ``b``.
+    omnibus
+        Add one p-value from GDC and the genotypic test, which also finds uncommon recessive
+        alleles. Summaries, plots and lead variants then rank by it.
+    min_genotype_count
+        Where a genotype has fewer of a trait's samples, the omnibus p-value is that of GDC.
     dosage
         Name of a variable of dosages or genotype probabilities, to use instead of hard calls.
         Found by its usual name if the dataset has no hard calls.
@@ -78,6 +94,8 @@ def gwas_gdc(
         that variant's test, as plink2 does.
     method
         ``"exact"``, ``"asymptotic"``, ``"screen"`` or ``"appell"``; see `pvalues.neg_log10_p`.
+        ``"saddlepoint"`` holds for skewed traits too. For binary and survival traits, which have no
+        exact test, it takes the place of ``"exact"``.
     combine
         Add one exact p-value over all of `b`, and the best b. With more than two observed
         alleles it is Bonferroni's bound.
@@ -138,6 +156,8 @@ def gwas_gdc(
     scores = reduce_over_samples(setup.genotypes, job, setup.token)
     if settings.min_info and encoding.measure is None:
         warn("min_info (--min-info) has no effect on hard calls. Give dosage= (--dosage).")
+    if settings.omnibus and set(settings.bs) <= {0, 4}:
+        warn("At b = 0 and b = 4 the omnibus p-value is that of GDC. Use another b, such as 3.")
     described = {
         "counts": Stage(counts),
         "hardy_weinberg": Stage(hardy_weinberg),

@@ -12,7 +12,8 @@ from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._genotypes.selection import read_variable
 from gdcdist._genotypes.view import load_values
 from gdcdist._models.design import Design, usable_samples
-from gdcdist._tables.pedigree import PLINK_STATUS, is_status, warn_of_unknown_status
+from gdcdist._scan.outcomes import check_times, read_status
+from gdcdist._tables import pedigree
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Floats
 
@@ -20,18 +21,40 @@ Variables = Sequence[Hashable]
 _MAX_LEVELS = 1000
 
 
-def read_design(ds: xr.Dataset, traits: Variables, covariates: Variables) -> Design:
-    trait_names, trait_values = _read_columns(ds, traits, "trait")
+def read_design(
+    ds: xr.Dataset,
+    traits: Variables,
+    covariates: Variables,
+    trait_type: str = "quantitative",
+    events: Variables = (),
+) -> Design:
+    trait_names, trait_values = _read_columns(ds, traits, "trait", is_status=trait_type == "binary")
     if not trait_names:
         raise InputError("Name at least one trait.")
     repeated = [name for name, count in Counter(trait_names).items() if count > 1]
     if repeated:
         raise InputError(f"The trait {preview(repeated)} is listed more than once.")
     covariate_names, covariate_values = _read_columns(ds, covariates, "covariate")
-    return Design(trait_values, trait_names, covariate_values, covariate_names)
+    design = Design(trait_values, trait_names, covariate_values, covariate_names)
+    if trait_type != "survival":
+        return design
+    return with_events(design, _read_columns(ds, events, "event", is_status=True)[1])
 
 
-def _read_columns(ds: xr.Dataset, names: Variables, role: str) -> tuple[list[str], Floats]:
+def with_events(design: Design, events: Floats) -> Design:
+    if events.shape != design.traits.shape:
+        raise InputError(
+            "events (--events) pairs with the traits, column by column, but names "
+            f"{events.shape[1]} for {len(design.trait_names)}."
+        )
+    check_times(design.traits, list(design.trait_names))
+    times = np.where(np.isnan(events), np.nan, design.traits)
+    return replace(design, traits=times, events=events == 1)
+
+
+def _read_columns(
+    ds: xr.Dataset, names: Variables, role: str, *, is_status: bool = False
+) -> tuple[list[str], Floats]:
     labels, blocks = [], [np.empty((0, ds.sizes["samples"]))]
     for name in names:
         if name not in ds.variables:
@@ -45,8 +68,15 @@ def _read_columns(ds: xr.Dataset, names: Variables, role: str) -> tuple[list[str
             )
         values = load_values(variable.data).reshape(len(variable), -1)
         own_labels = _labels(variable)
-        if role == "trait" and PLINK_STATUS in variable.attrs and is_status(values):
-            warn_of_unknown_status(f"The trait {name!r}")
+        if is_status:
+            columns = zip(values.T, own_labels, strict=True)
+            values = np.column_stack([read_status(*column, role) for column in columns])
+        elif (
+            role == "trait"
+            and pedigree.PLINK_STATUS in variable.attrs
+            and pedigree.is_status(values)
+        ):
+            pedigree.warn_of_unknown_status(f"The trait {name!r}")
             values = np.where(values == 0, np.nan, values)
         if values.dtype.kind in "biuf" or _holds_numbers(values):
             labels += own_labels
@@ -55,6 +85,7 @@ def _read_columns(ds: xr.Dataset, names: Variables, role: str) -> tuple[list[str
         elif role == "trait" or values.dtype.kind not in "OSUT":
             raise InputError(
                 f"The {role} {name!r} is not numeric: it holds {preview(pd.unique(values[:, 0]))}."
+                + " For a disease, give trait_type='binary' (--trait-type)." * (role == "trait")
             )
         else:
             for label, column in zip(own_labels, values.T, strict=True):

@@ -27,6 +27,7 @@ def gwas_gdc_sets(
     *,
     traits: Hashable | Sequence[Hashable],
     covariates: Hashable | Sequence[Hashable] = (),
+    trait_type: str = "quantitative",
     b: float | Sequence[float] = 3.0,
     weights: Hashable | None = None,
     genes: PathLike | Sequence[PathLike] | None = None,
@@ -52,6 +53,8 @@ def gwas_gdc_sets(
         ``window_stop``, as ``sgkit.window_by_position`` adds them, define the sets.
     traits, covariates, b
         As in `gwas_gdc`.
+    trait_type
+        Only ``"quantitative"`` traits can be tested in sets.
     weights
         What each variant's features are multiplied by: the name of a variable on ``variants``;
         ``"beta"`` for the Beta(1, 25) density of the minor allele frequency among the trait's

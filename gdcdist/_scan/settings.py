@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from gdcdist import pvalues
-from gdcdist._choices import METHODS, MISSING_CALLS, check_choice
+from gdcdist._choices import MISSING_CALLS, SCAN_METHODS, TRAIT_TYPES, check_choice
 from gdcdist._errors import InputError, preview
 from gdcdist._models.counts import Filters
 from gdcdist._models.model import Tests
@@ -48,6 +48,8 @@ class Settings:
     pass_only: bool
     missing: str = "mean"
     add_intercept: bool = True
+    trait_type: str = "quantitative"
+    events: tuple[Hashable, ...] = ()
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -58,6 +60,7 @@ class Settings:
     @classmethod
     def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         bs = tuple(check_b(given["b"]).tolist())
+        check_choice("trait_type", given["trait_type"], TRAIT_TYPES)
         return {
             "traits": as_tuple(given["traits"]),
             "covariates": as_tuple(given["covariates"]),
@@ -70,6 +73,10 @@ class Settings:
     @property
     def bs(self) -> tuple[float, ...]:
         return self.b if isinstance(self.b, tuple) else (self.b,)
+
+    @property
+    def tests(self) -> Tests:
+        return Tests(self.bs)
 
     def record(self) -> dict[str, Any]:
         return asdict(self)
@@ -90,11 +97,19 @@ class VariantSettings(Settings):
     min_call_rate: float
     min_hwe_p: float
     min_info: float
+    omnibus: bool
+    # None without the omnibus test.
+    min_genotype_count: float | None
 
     @classmethod
     def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         checked = super()._checked(given)
         check_choice("missing", given["missing"], MISSING_CALLS)
+        check_choice("method", given["method"], SCAN_METHODS)
+        _check_pairings(given)
+        # Only least squares has an exact test, so there the default means the best that there is.
+        is_exact = given["trait_type"] == "quantitative" or given["method"] != "exact"
+        fewest = check_range("min_genotype_count", given["min_genotype_count"], 0, np.inf)
         if given["combine"] and (np.size(checked["b"]) < 2 or given["method"] != "exact"):
             raise InputError(
                 "combine needs several values of b, such as 1, 2, 3, 4, and exact p-values."
@@ -105,6 +120,10 @@ class VariantSettings(Settings):
             **{name: check_range(name, given[name], 0, high) for name, high in _MOST.items()},
             "add_intercept": bool(given["add_intercept"]),
             "combine": bool(given["combine"]),
+            "method": given["method"] if is_exact else "saddlepoint",
+            "events": as_tuple(given["events"]),
+            "omnibus": bool(given["omnibus"]),
+            "min_genotype_count": fewest if given["omnibus"] else None,
             "models": tuple(dict.fromkeys(map(_model_label, as_tuple(given["models"])))),
         }
 
@@ -119,7 +138,9 @@ class VariantSettings(Settings):
             _NAMED_MODELS[label] if label in _NAMED_MODELS else float(label.removeprefix("h="))
             for label in self.models
         ]
-        return Tests(self.bs, self.method, options, self.combine, classical)
+        return Tests(
+            self.bs, self.method, options, self.combine, classical, self.min_genotype_count
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +152,11 @@ class SetSettings(Settings):
     def _checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(given["weights"], str | None):
             raise InputError('weights must be the name of a variable on variants, "beta" or None.')
+        if given["trait_type"] in TRAIT_TYPES[1:]:
+            raise InputError(
+                "Sets are tested for quantitative traits only: the saddle point, which keeps the "
+                "level with few cases or events, is worked out for single variants."
+            )
         most = int(check_range("max_variants", given["max_variants"], 1, 10_000))
         return super()._checked(given) | {"max_variants": most}
 
@@ -163,8 +189,37 @@ def check_range(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def check_trait_type(trait_type: str, events: Any) -> None:
+    check_choice("trait_type", trait_type, TRAIT_TYPES)
+    if bool(as_tuple(events)) != (trait_type == "survival"):
+        raise InputError(
+            "trait_type='survival' (--trait-type) and events (--events) go together: the traits "
+            "are times, and the events say which of those were not censored."
+        )
+
+
+def _check_pairings(given: Mapping[str, Any]) -> None:
+    trait_type, method = given["trait_type"], given["method"]
+    check_trait_type(trait_type, given["events"])
+    if given["omnibus"] and method == "screen":
+        raise InputError("omnibus needs p-values, and method='screen' leaves most as bounds.")
+    is_quantity = trait_type == "quantitative"
+    if is_quantity and method != "saddlepoint":
+        return
+    refused = {
+        f"method={method!r}": (method in ("screen", "appell"), "it assumes Gaussian errors"),
+        "inverse_normal": (given["inverse_normal"] and not is_quantity, "it is for quantities"),
+        "missing='drop'": (given["missing"] == "drop", "each variant would need its own null fit"),
+        "combine": (given["combine"], "it is exact only for Gaussian errors; use omnibus"),
+        "loco": (given["loco"] is not None, "its predictions are for Gaussian least squares"),
+    }
+    subject = "method='saddlepoint'" if is_quantity else f"trait_type={trait_type!r}"
+    for option, (is_given, reason) in refused.items():
+        if is_given:
+            raise InputError(f"{option} does not go with {subject}: {reason}.")
+
+
 def _method_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    check_choice("method", given["method"], METHODS)
     own = {name: given[name] for name in _OPTIONS_OF_METHOD.get(given["method"], ())}
     if own:  # Refused now, and not when the first block is computed.
         pvalues.neg_log10_p(0, [1], 10, method=given["method"], **own)

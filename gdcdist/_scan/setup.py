@@ -40,7 +40,11 @@ class Setup:
 
 
 def choose_model(settings: Settings) -> Model:
-    return LinearModel(drop_missing=settings.missing == "drop")
+    if settings.trait_type == "quantitative" and settings.tests.method != "saddlepoint":
+        return LinearModel(drop_missing=settings.missing == "drop")
+    from gdcdist._models.weighted import WeightedModel
+
+    return WeightedModel(settings.trait_type, settings.tests)
 
 
 def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
@@ -60,7 +64,7 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
     with single_threaded_blas():
         fit = model.fit(design)
         fit = stratify(model, design, fit, by_sex) if by_sex else fit
-    model.warn_of_misfit(design)
+    fit.warn_of_misfit(design, settings.tests)
     # Without an added intercept, one of the covariates is meant to be redundant with ours.
     if len(fit.redundant) > (not settings.add_intercept):
         _warn_of_redundant_covariates(fit)
@@ -72,6 +76,11 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
         "left_out": left_out,
         "contigs_by_sex": by_sex.names if by_sex and by_sex.sex is not None else [],
     }
+    if settings.trait_type != "quantitative":
+        cases = (design.traits == 1 if design.events is None else design.events) & usable_samples(
+            design
+        )
+        record["cases"] = dict(zip(design.trait_names, cases.sum(axis=0).tolist(), strict=True))
     provenance = with_absent_chunks(json.dumps(record, default=str), absent)
     token = digest(
         provenance, repr(genotypes.encoding), design.digest(), by_sex.digest() if by_sex else ""
@@ -95,7 +104,9 @@ def _design(
     ds: xr.Dataset, genotypes: Genotypes, settings: Settings
 ) -> tuple[Design, dict[str, dict[str, int]]]:
     """Also count, for each trait, the samples that are left out, by their first cause."""
-    design = read_design(ds, settings.traits, settings.covariates)
+    design = read_design(
+        ds, settings.traits, settings.covariates, settings.trait_type, settings.events
+    )
     left = {"without the trait": (~np.isnan(design.traits)).sum(axis=0)}
     left["without a covariate"] = usable_samples(design).sum(axis=0)
     if not settings.add_intercept:

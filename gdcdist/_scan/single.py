@@ -1,25 +1,28 @@
 """The test of one variant, on arrays."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gdcdist._choices import METHODS, MISSING_CALLS, check_choice
+from gdcdist._choices import SCAN_METHODS, check_choice
 from gdcdist._errors import InputError
 from gdcdist._genotypes.block_reading import HeldBlock
 from gdcdist._genotypes.encodings import Dosages, Sites
 from gdcdist._models.counts import Filters
 from gdcdist._models.design import Design
-from gdcdist._models.linear import LinearModel
-from gdcdist._models.model import Tests
-from gdcdist._scan.sample_data import check_finite
-from gdcdist._scan.settings import check_b
+from gdcdist._scan.gwas import gwas_gdc
+from gdcdist._scan.outcomes import read_status
+from gdcdist._scan.sample_data import check_finite, with_events
+from gdcdist._scan.settings import VariantSettings
+from gdcdist._scan.setup import choose_model
 from gdcdist._scan.variant_job import VariantJob
 from gdcdist._status import Status
 from gdcdist._sums.dosages import LastAxis
-from gdcdist._typing import Floats
+from gdcdist._typing import Array, Floats
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class GdcTestResult:
     eigenvalues: tuple[float, ...]
     n: int
     status: str
+    omnibus_pvalue: float = math.nan
+    omnibus_neg_log10_p: float = math.nan
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.pvalue))
@@ -45,8 +50,12 @@ def gdc_test(
     b: float = 3.0,
     missing: str = "mean",
     method: str = "exact",
+    trait_type: str = "quantitative",
+    events: ArrayLike | None = None,
+    omnibus: bool = False,
+    min_genotype_count: float = 5,
 ) -> GdcTestResult:
-    """Test one biallelic variant for association with a quantitative trait.
+    """Test one biallelic variant for association with a trait.
 
     Parameters
     ----------
@@ -56,14 +65,17 @@ def gdc_test(
         The trait. Samples with NaN here or in a covariate are left out.
     covariates
         Numbers, with one or two dimensions, samples first. An intercept is always included.
-    b, missing, method
+    events
+        For a survival trait, which of the times in `y` ended in the event.
+    b, missing, method, trait_type, omnibus, min_genotype_count
         As in `gwas_gdc`, with a single b and without ``method="screen"``.
 
     Returns
     -------
     result
         With the attributes ``statistic``, ``pvalue``, ``neg_log10_p``, ``eigenvalues``, ``n``
-        and ``status``, which is ``"tested"`` or the reason why the p-value is NaN.
+        and ``status``, which is ``"tested"`` or the reason why the p-value is NaN. With `omnibus`,
+        also ``omnibus_pvalue`` and ``omnibus_neg_log10_p``.
 
     Examples
     --------
@@ -74,12 +86,15 @@ def gdc_test(
     >>> round(result.statistic, 4), round(result.pvalue, 6)
     (6.1412, 0.003761)
     """
-    bs = check_b(b).tolist()
     if np.ndim(b):
         raise InputError("gdc_test takes one b; gwas_gdc takes several.")
-    check_choice("missing", missing, MISSING_CALLS)
-    check_choice("method", method, [name for name in METHODS if name != "screen"])
-    dosages, trait = _columns("x", x), _columns("y", y)
+    check_choice("method", method, [name for name in SCAN_METHODS if name != "screen"])
+    options = {"b": b, "missing": missing, "method": method, "trait_type": trait_type}
+    options |= {"omnibus": omnibus, "min_genotype_count": min_genotype_count}
+    options |= {"traits": "y", "events": () if events is None else "events"}
+    settings = VariantSettings.of((gwas_gdc.__kwdefaults__ or {}) | options)
+    dosages = _columns("x", x)
+    trait = _status("y", y, "trait") if trait_type == "binary" else _columns("y", y)
     given = np.empty((len(trait), 0)) if covariates is None else _columns("covariates", covariates)
     if dosages.shape != (len(trait), 1) or trait.shape[1] != 1 or len(given) != len(trait):
         raise InputError(
@@ -89,14 +104,18 @@ def gdc_test(
     names = [f"column {column}" for column in range(given.shape[1])]
     check_finite(trait, ["y"], "trait")
     check_finite(given, names, "covariate")
-    fit = LinearModel(drop_missing=missing == "drop").fit(Design(trait, ["y"], given, names))
+    design = Design(trait, ["y"], given, names)
+    if events is not None:
+        design = with_events(design, _status("events", events, "event"))
+    fit = choose_model(settings).fit(design)
+    if omnibus or fit.looks_again:
+        fit.warn_of_misfit(design, settings.tests)
     job = VariantJob(Dosages("x", LastAxis.ALT_ALLELES, 2), fit, Filters())
     genotypes, sites = HeldBlock([dosages[None]]), Sites({"index": np.zeros(1, int)})
-    stages = fit.stages(Tests(bs, method))
-    tests = stages["statistics"].function(
-        job.finish([job.sums(genotypes, sites)], sites, genotypes)
-    )
-    p_values = stages["p_values"].function(tests)
+    found: dict[str, Any] = {"scores": job.finish([job.sums(genotypes, sites)], sites, genotypes)}
+    for name, (function, inputs) in fit.stages(settings.tests).items():
+        found[name] = function(*map(found.get, inputs))
+    tests, p_values = found["statistics"], found["p_values"]
     return GdcTestResult(
         statistic=tests["statistic"].item(),
         pvalue=p_values["p_value"].item(),
@@ -104,7 +123,18 @@ def gdc_test(
         eigenvalues=tuple(tests["eigenvalue"].ravel().tolist()),
         n=tests["n"].item(),
         status=Status(tests["status"].item()).name.lower(),
+        **{
+            name.replace("p_value", "pvalue"): own.item()
+            for name, own in found.get("omnibus", {}).items()
+        },
     )
+
+
+def _status(name: str, values: ArrayLike, role: str) -> Floats:
+    if np.size(values) != len(np.atleast_1d(values)):
+        raise InputError(f"{name} must have one value for each sample, not {np.shape(values)}.")
+    given: Array = np.ma.filled(np.ma.asarray(values, object), np.nan)
+    return read_status(given.ravel(), name, role)[:, None]
 
 
 def _columns(name: str, values: ArrayLike) -> Floats:

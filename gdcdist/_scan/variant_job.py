@@ -12,10 +12,10 @@ from gdcdist._genotypes.block_reading import GenotypeBlock
 from gdcdist._genotypes.encodings import Encoding, HardCalls, Sites
 from gdcdist._genotypes.source import Tile
 from gdcdist._models.counts import Filters
-from gdcdist._models.model import Fit
+from gdcdist._models.model import Fit, Glimpse
 from gdcdist._models.scores import Scores
 from gdcdist._sums.sums import BlockSums
-from gdcdist._typing import Array, Floats
+from gdcdist._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class VariantJob:
         ]
         if not self.looks_again:
             return block
-        return self.fit.look_again(block, sites.contigs, partial(self._features, genotypes, sites))
+        return self.fit.look_again(block, sites.contigs, partial(self._look, genotypes, sites))
 
     def _sum_tile(self, sites: Sites, contigs: Array, tile: Tile) -> tuple[slice, BlockSums]:
         panels = [
@@ -56,9 +56,8 @@ class VariantJob:
         ]
         return tile.rows, self.encoding.sums(tile.values, panels, sites.take(tile.rows))
 
-    def _features(
-        self, genotypes: GenotypeBlock, sites: Sites, rows: Array, n_alleles: int
-    ) -> Iterator[tuple[slice, Floats]]:
-        own, every = sites.take(rows), np.arange(len(rows))
-        for samples, values in genotypes.strips(rows):
-            yield samples, self.encoding.features(values, own, n_alleles, every)
+    def _look(self, genotypes: GenotypeBlock, sites: Sites, rows: Array) -> Iterator[Glimpse]:
+        for tile in genotypes.take(rows).tiles(packed=isinstance(self.encoding, HardCalls)):
+            features = partial(self.encoding.alt_features, tile, sites.take(rows[tile.rows]))
+            yield Glimpse(tile.rows, tile.samples, features)
+            del tile, features  # So that its memory serves for the next.

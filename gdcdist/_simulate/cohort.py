@@ -16,13 +16,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.layers import ArraySliceDep
 from numpy.typing import ArrayLike, DTypeLike
 
+from gdcdist._choices import TRAIT_TYPES, check_choice
 from gdcdist._errors import InputError
-from gdcdist._simulate import draws
+from gdcdist._simulate import draws, traits
 from gdcdist._typing import Array, Floats
 
 _SPACING = 10_000
 _LONGEST_CONTIG = 250_000_000
-_COVARIATE_EFFECT = 0.5
 
 Slices = tuple[slice, ...]
 
@@ -34,13 +34,16 @@ def simulate_cohort(
     maf: float | tuple[float, float] | ArrayLike = (0.05, 0.5),
     effects: Mapping[int, tuple[float, float]] | None = None,
     sigma: float = 1.0,
+    errors: str = "gaussian",
+    trait_type: str = "quantitative",
+    prevalence: float = 0.1,
     n_contigs: int = 1,
     n_covariates: int = 0,
     missing_rate: float = 0.0,
     seed: int = 0,
     chunks: tuple[int, int] = (1000, 10_000),
 ) -> xr.Dataset:
-    """Simulate unlinked variants in Hardy-Weinberg equilibrium and a Gaussian trait, lazily.
+    """Simulate unlinked variants in Hardy-Weinberg equilibrium and a trait, lazily.
 
     Parameters
     ----------
@@ -55,6 +58,13 @@ def simulate_cohort(
         and 1 for a dominant one.
     sigma
         The standard deviation of the noise in the trait.
+    errors
+        The shape of that noise: ``"gaussian"`` or ``"lognormal"``.
+    trait_type
+        With ``"binary"`` the trait is 0 or 1, and effects are log odds ratios. With ``"survival"``
+        it is a time, effects are log hazard ratios, and ``event`` is 0 where it was censored.
+    prevalence
+        For those two, the expected share of cases or events.
     n_contigs
         The variants are shared evenly among contigs named "1", "2" and so on.
     n_covariates
@@ -86,6 +96,12 @@ def simulate_cohort(
     n_covariates = _whole("n_covariates", n_covariates, 0)
     seed = _whole("seed", seed, 0, 2**63)
     sigma = _number("sigma", sigma, 0)
+    check_choice("errors", errors, ("gaussian", "lognormal"))
+    check_choice("trait_type", trait_type, TRAIT_TYPES)
+    if not 0 < _number("prevalence", prevalence) < 1:
+        raise InputError(f"prevalence must be strictly between 0 and 1, not {prevalence}.")
+    if trait_type != "quantitative" and (sigma, errors) != (1, "gaussian"):
+        raise InputError(f"sigma and errors are for quantitative traits, not {trait_type} ones.")
     missing_rate = _number("missing_rate", missing_rate, 0, 1)
     if not isinstance(chunks, tuple | list) or len(chunks) != 2:
         raise InputError(f"chunks must be a pair (variants, samples), not {chunks!r}.")
@@ -103,7 +119,19 @@ def simulate_cohort(
         frequency = da.from_array(given, chunks=(variants,))
         calls = _lazy(_calls, (seed, missing_rate), (variants, samples, (2,)), "i1", frequency)
         causal_frequency = given[causal]
-    model = (causal, causal_frequency, [planted[v] for v in causal], sigma, n_covariates, seed)
+    predictor = traits.Predictor(
+        causal, causal_frequency, [planted[v] for v in causal], n_covariates, seed
+    )
+    outcomes: dict[str, tuple[Any, ...]]
+    if trait_type == "quantitative":
+        outcomes = {"trait": (traits.quantity, predictor, sigma, errors)}
+    elif trait_type == "binary":
+        outcomes = {"trait": (traits.event, predictor, prevalence)}
+    else:
+        outcomes = {
+            "trait": (traits.time, predictor, prevalence),
+            "event": (traits.event, predictor, prevalence),
+        }
 
     layout = (n_variants, n_contigs)
     variant_text, sample_text = f"U{len(str(n_variants)) + 3}", f"U{len(str(n_samples)) + 1}"
@@ -117,8 +145,9 @@ def simulate_cohort(
         "variant_id": ("variants", _lazy(_names, ("var", variant_text), (variants,), variant_text)),
         "variant_allele": (("variants", "alleles"), _lazy(_alleles, (), (variants, (2,)), "U1")),
         "variant_true_frequency": ("variants", frequency),
-        "trait": ("samples", _lazy(_trait, model, (samples,), np.float64)),
     }
+    for name, outcome in outcomes.items():
+        variables[name] = "samples", _lazy(_outcome, outcome, (samples,), np.float64)
     if n_covariates:
         covariates = _lazy(_covariates, (seed,), (samples, (n_covariates,)), np.float64)
         variables["covariates"] = (("samples", "covariate"), covariates)
@@ -227,23 +256,9 @@ def _covariates(seed: int, at: Slices) -> Floats:
     return np.column_stack([draws.normal(seed, j + 1, _indices(at[0])) for j in _indices(at[1])])
 
 
-def _trait(
-    causal: Array,
-    frequency: Floats,
-    effects: list[tuple[float, float]],
-    sigma: float,
-    n_covariates: int,
-    seed: int,
-    at: Slices,
-) -> Floats:
-    samples = _indices(at[0])
-    trait = sigma * draws.normal(seed, 0, samples)
-    for column in range(n_covariates):
-        trait += _COVARIATE_EFFECT * draws.normal(seed, column + 1, samples)
-    for row, (beta, h) in enumerate(effects):
-        calls = draws.calls(seed, causal[row : row + 1], samples, frequency[row : row + 1], 0.0)
-        trait += np.array([0.0, h * beta, beta])[calls[0, :, 0] + calls[0, :, 1]]
-    return trait
+def _outcome(draw: Callable[..., Floats], *arguments: Any) -> Floats:
+    *settings, at = arguments
+    return draw(*settings, _indices(at[0]))
 
 
 def _names(prefix: str, dtype: str, at: Slices) -> Array:

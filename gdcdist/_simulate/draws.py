@@ -42,6 +42,11 @@ def normal(seed: int, column: int, indices: Array) -> Floats:
     return numbers
 
 
+def exponentials(seed: int, indices: Array) -> Floats:
+    """Return two rows of standard exponential numbers, from the streams of the trait's noise."""
+    return -np.log([uniform(seed, indices, _FIRST_NORMAL + row) for row in range(2)])
+
+
 def calls(
     seed: int, variants: Array, samples: Array, frequency: Floats, missing_rate: float
 ) -> Array:

@@ -36,7 +36,10 @@ def biallelic_sums(values: Array, rows: Array, panels: Sequence[PanelChunk]) -> 
         if is_sparse(positions, values.shape[1]):
             own, positions = values.take(positions, axis=1), np.arange(len(positions))
         products = _narrow_products if panel.columns.shape[1] <= _NARROW else _products
-        gram, cross = products(own, origin, positions, panel.columns)
+        # Both factors of each product take the root of the weight.
+        roots = np.ones(len(positions)) if panel.weights is None else np.sqrt(panel.weights)
+        columns = panel.columns if panel.weights is None else panel.columns * roots[:, None]
+        gram, cross = products(own, origin, positions, roots, columns)
         cross = cross[..., : panel.columns.shape[1]]
         sums.append(with_missing(gram, cross, missing, values.shape[1], panel))
     return Sums(rows, origin, sums)
@@ -68,7 +71,7 @@ def _survey(values: Array) -> tuple[Floats, Array, int]:
 
 @kernel(fastmath={"reassoc", "nsz", "contract"})
 def _fill_features(row: Array, origin: Floats, used: Floats, out: Floats, gram: Floats) -> None:
-    """Write the features, zero where a sample is missing or unused, and add to their sums."""
+    """Write the features times ``used``, zero where a sample is missing, and add to their sums."""
     count_origin, het_origin = origin[0], origin[1]
     n = sum_x = sum_h = sum_xx = sum_xh = sum_hh = 0.0
     for i in range(len(row)):
@@ -80,9 +83,9 @@ def _fill_features(row: Array, origin: Floats, used: Floats, out: Floats, gram: 
         x = (value - count_origin) * weight
         h = ((value if value < 1 else 2 - value) - het_origin) * weight
         out[i], out[_TILE + i] = x, h
-        n += weight
-        sum_x += x
-        sum_h += h
+        n += weight * weight
+        sum_x += x * weight
+        sum_h += h * weight
         sum_xx += x * x
         sum_xh += x * h
         sum_hh += h * h
@@ -96,7 +99,7 @@ def _fill_features(row: Array, origin: Floats, used: Floats, out: Floats, gram: 
 
 @kernel()
 def _products(
-    values: Array, origin: Floats, positions: Array, columns: Floats
+    values: Array, origin: Floats, positions: Array, roots: Floats, columns: Floats
 ) -> tuple[Floats, Floats]:
     n_sites, n_samples = values.shape
     n_strips = (columns.shape[1] + _STRIP - 1) // _STRIP
@@ -112,7 +115,7 @@ def _products(
             used[i] = 0.0
         while sample < len(positions) and positions[sample] < start + size:
             at = positions[sample] - start
-            used[at] = 1.0
+            used[at] = roots[sample]
             for column in range(columns.shape[1]):
                 strip, lane = divmod(column, _STRIP)
                 tile[(strip * _TILE + at) * _STRIP + lane] = columns[sample, column]
@@ -141,13 +144,13 @@ def _products(
 
 @kernel(fastmath={"reassoc", "nsz", "contract"})
 def _narrow_products(
-    values: Array, origin: Floats, positions: Array, columns: Floats
+    values: Array, origin: Floats, positions: Array, roots: Floats, columns: Floats
 ) -> tuple[Floats, Floats]:
     (n_sites, n_samples), width = values.shape, columns.shape[1]
     gram, cross = np.zeros((n_sites, 3, 3)), np.zeros((n_sites, 2, width))
     used, placed = np.zeros(n_samples), np.zeros((width, n_samples))
     for sample in range(len(positions)):
-        used[positions[sample]] = 1.0
+        used[positions[sample]] = roots[sample]
         for column in range(width):
             placed[column, positions[sample]] = columns[sample, column]
     features = np.empty(2 * _TILE)

@@ -54,6 +54,8 @@ def plane_sums(planes: Array, positions: Array, columns: Floats) -> Floats:
     """
     flat = np.ascontiguousarray(planes).reshape(-1, planes.shape[-1])
     n_columns = columns.shape[1]
+    if n_columns == 0:
+        return np.zeros((*planes.shape[:-1], 0))
     if n_columns <= _TABLE_COLUMNS and len(flat) >= _TABLE_PLANES:
         sums = _sums_by_table(flat, positions, columns)
     else:

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gdcdist._jit import kernel
+from gdcdist._scratch import scratch
 from gdcdist._sums.bit_sums import feature_gram, plane_products, plane_sums, restrict
-from gdcdist._sums.planes import Calls, PlainCalls, allele_planes, interleaved
+from gdcdist._sums.planes import HAPLOID_PAD, Calls, PlainCalls, allele_planes, interleaved
 from gdcdist._sums.sums import BlockSums, PanelChunk, PanelSums, Sums
 from gdcdist._typing import Array, Floats
 
@@ -43,6 +45,32 @@ def call_features(calls: Array, n_alleles: int) -> Floats:
     return np.where(bits[:, :1], np.nan, bits[:, 1:])
 
 
+def alt_features(calls: Array, samples: Array) -> Floats:
+    """Return those of all ALT alleles together, for some samples. Only the count is NaN."""
+    values = PlainCalls.of(calls).values
+    features = scratch("features", (len(calls), 2, len(samples)), float)
+    _fill_alt_features(np.ascontiguousarray(values, np.int8), samples, features)
+    return features
+
+
+@kernel()
+def _fill_alt_features(calls: Array, samples: Array, features: Floats) -> None:
+    counts = np.empty(calls.shape[1], np.int8)
+    for site in range(len(calls)):
+        pairs, count, het = calls[site].reshape(-1), features[site, 0], features[site, 1]
+        for i in range(len(counts)):
+            one, other = pairs[2 * i], pairs[2 * i + 1]
+            other = one if other == HAPLOID_PAD else other
+            counts[i] = -1 if (one | other) < 0 else np.int8(one > 0) + np.int8(other > 0)
+        for i in range(len(samples)):
+            own = counts[np.uint64(samples[i])]
+            count[i], het[i] = np.nan if own < 0 else own, own & 1
+
+
+def column_totals(columns: Floats) -> Floats:
+    return np.ones(len(columns)) @ columns
+
+
 def dropped_products(missing: Array, positions: Array, panel: PanelChunk) -> Floats:
     """Return what the missing samples contribute to the Gram matrix of the panel's columns."""
     if panel.n_covariates is None:
@@ -55,9 +83,37 @@ def _sum_planes(planes: Array, rows: Array, n_samples: int, panels: Sequence[Pan
     sums = []
     for panel in panels:
         kept, positions = restrict(planes, panel.positions, n_samples)
-        cross = plane_sums(kept, positions, panel.columns)
-        cross[:, 0] = panel.totals - cross[:, 0]
-        cross[:, 1::2] += cross[:, 1::2] + cross[:, 2::2]
-        dropped = dropped_products(kept[:, 0], positions, panel)
-        sums.append(PanelSums(feature_gram(kept, len(positions)), cross, dropped))
+        if panel.weights is None:
+            gram, cross = feature_gram(kept, len(positions)), _cross(kept, positions, panel.columns)
+        else:
+            gram, cross = _weighted_sums(kept, positions, panel.weights, panel.weighted_columns)
+        sums.append(PanelSums(gram, cross, dropped_products(kept[:, 0], positions, panel)))
     return Sums(rows, np.zeros((len(rows), planes.shape[1] - 1)), sums)
+
+
+def _cross(planes: Array, positions: Array, columns: Floats) -> Floats:
+    cross = plane_sums(planes, positions, columns)
+    cross[:, 0] = column_totals(columns) - cross[:, 0]
+    cross[:, 1::2] += cross[:, 1::2] + cross[:, 2::2]
+    return cross
+
+
+def _weighted_sums(
+    planes: Array, positions: Array, weights: Floats, columns: Floats
+) -> tuple[Floats, Floats]:
+    """A count x and its indicator h have x x = 2 x - h and x h = h h = h."""
+    cross = _cross(planes, positions, np.column_stack([columns, weights]))
+    totals, n_planes = cross[..., -1], planes.shape[1]
+    gram = np.empty((*totals.shape, n_planes))
+    gram[:, 0] = gram[:, :, 0] = totals
+    for count in range(1, n_planes, 2):
+        own, later = slice(count, count + 2), slice(count + 2, None)
+        gram[:, own, own] = totals[:, count + 1, None, None]
+        gram[:, count, count] = 2 * totals[:, count] - totals[:, count + 1]
+        if count + 2 < n_planes:
+            both = planes[:, own, None] & planes[:, None, later]
+            products = plane_sums(both, positions, weights[:, None].copy())[..., 0]
+            products[:, 0] += products[:, 0] + products[:, 1]
+            products[..., ::2] += products[..., ::2] + products[..., 1::2]
+            gram[:, own, later], gram[:, later, own] = products, products.swapaxes(1, 2)
+    return gram, cross[..., :-1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from gdcdist._jit import kernel
 from gdcdist._sums.bit_sums import plane_sums, restrict
-from gdcdist._sums.calls import dropped_products
+from gdcdist._sums.calls import column_totals, dropped_products
 from gdcdist._sums.planes import pack_bits
 from gdcdist._sums.sums import PanelChunk, PanelSums, Sums
 from gdcdist._typing import Array, Floats
@@ -45,7 +45,8 @@ def with_missing(
 ) -> PanelSums:
     """Complete the features' sums with those that follow from the plane of missing samples."""
     kept, positions = restrict(missing, panel.positions, n_samples)
-    called = panel.totals - plane_sums(kept, positions, panel.columns)
+    columns = panel.weighted_columns
+    called = column_totals(columns) - plane_sums(kept, positions, columns)
     cross = np.concatenate([called[:, None], cross], axis=1)
     return PanelSums(gram, cross, dropped_products(kept, positions, panel))
 
@@ -55,8 +56,9 @@ def _products(features: Floats, missing: Array, panel: PanelChunk) -> tuple[Floa
         features = features.take(panel.positions, axis=2)
         missing = missing.take(panel.positions, axis=1)
     n_sites, n_features, n_samples = features.shape
-    cross = features.reshape(n_sites * n_features, n_samples) @ panel.columns
-    return _gram(features, missing), cross.reshape(n_sites, n_features, panel.columns.shape[1])
+    cross = features.reshape(n_sites * n_features, n_samples) @ panel.weighted_columns
+    gram = _gram(features, missing, np.ones(n_samples) if panel.weights is None else panel.weights)
+    return gram, cross.reshape(n_sites, n_features, panel.columns.shape[1])
 
 
 @kernel(fastmath={"reassoc", "nsz"})
@@ -86,25 +88,25 @@ def _centre(features: Floats) -> tuple[Floats, Array]:
 
 
 @kernel(fastmath={"reassoc", "nsz", "contract"})
-def _gram(features: Floats, missing: Array) -> Floats:
+def _gram(features: Floats, missing: Array, weights: Floats) -> Floats:
     n_sites, n_features, n_samples = features.shape
     gram = np.empty((n_sites, n_features + 1, n_features + 1))
     for site in range(n_sites):
         absent = missing[site]
-        n_missing = 0
+        total = 0.0
         for i in range(n_samples):
-            n_missing += absent[i]
-        gram[site, 0, 0] = n_samples - n_missing
+            total += 0.0 if absent[i] else weights[i]
+        gram[site, 0, 0] = total
         for j in range(n_features):
             one = features[site, j]
             total = 0.0
             for i in range(n_samples):
-                total += one[i]
+                total += one[i] * weights[i]
             gram[site, 0, j + 1] = gram[site, j + 1, 0] = total
             for k in range(j + 1):
                 other = features[site, k]
                 total = 0.0
                 for i in range(n_samples):
-                    total += one[i] * other[i]
+                    total += one[i] * other[i] * weights[i]
                 gram[site, j + 1, k + 1] = gram[site, k + 1, j + 1] = total
     return gram

@@ -19,11 +19,17 @@ class PanelChunk(NamedTuple):
     positions: Array
     columns: Floats
     # With missing="drop": how many leading columns are covariates. Otherwise None.
-    n_covariates: int | None
+    n_covariates: int | None = None
+    # What each sample counts for in every sum, if not 1.
+    weights: Floats | None = None
+
+    @classmethod
+    def for_counting(cls, positions: Array) -> "PanelChunk":
+        return cls(positions, np.empty((len(positions), 0)))
 
     @property
-    def totals(self) -> Floats:
-        return np.ones(len(self.columns)) @ self.columns
+    def weighted_columns(self) -> Floats:
+        return self.columns if self.weights is None else self.columns * self.weights[:, None]
 
 
 def among(members: Array, samples: slice | Array) -> tuple[Array, slice | Array]:

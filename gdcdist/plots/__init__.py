@@ -15,7 +15,6 @@ from gdcdist._errors import InputError
 from gdcdist._results import choosing as _choosing
 from gdcdist._results import streaming as _streaming
 from gdcdist._results.layout import Layout as _Layout
-from gdcdist._results.scan_tests import GDC as _GDC
 from gdcdist.plots import _common
 
 __all__ = ["gdc_versus_additive", "manhattan", "qq", "trait_by_genotype"]
@@ -44,9 +43,9 @@ def manhattan(
     trait
         The trait to draw, where the results hold several.
     b
-        Draw the GDC test at this b only.
+        Draw only this b: of the omnibus test if the scan has it, or else of GDC.
     test
-        Draw this test only: ``"gdc"``, ``"combined"`` or one of the scan's ``models``.
+        Draw this test only: ``"gdc"``, ``"omnibus"``, ``"combined"`` or one of the ``models``.
     thresholds
         The p-values at which to draw lines. Variants past the smallest are highlighted.
         Sets have one line by default, at 0.05 over the number of sets tested.
@@ -78,7 +77,7 @@ def manhattan(
         raise InputError(f"labels must be the number of variants to name, not {labels!r}.")
     given = None if thresholds is _USUAL_THRESHOLDS else np.ravel(thresholds).tolist()
     plot = Manhattan(results, layout, given)
-    of_b = [own for own in layout.tests if own.name == _GDC]
+    of_b = [own for own in layout.tests if own.name == layout.main_test]
     is_one_for_each_b = ax is not None and np.size(np.array(ax, object)) == len(of_b)
     panels = of_b if is_one_for_each_b else list(layout.tests)
     axes = _common.panels(ax, len(panels), (10, 1.3 + 2.3 * len(panels)))
@@ -109,9 +108,9 @@ def qq(
     trait
         The trait to draw, where the results hold several.
     b
-        Draw the GDC test at this b only.
+        Draw only this b: of the omnibus test if the scan has it, or else of GDC.
     test
-        Draw this test only: ``"gdc"``, ``"combined"`` or one of the scan's ``models``.
+        Draw this test only: ``"gdc"``, ``"omnibus"``, ``"combined"`` or one of the ``models``.
     ax
         Where to draw.
 
@@ -151,7 +150,7 @@ def gdc_versus_additive(
 
     The additive p-value is that of b = 4 if the results hold it. Otherwise it is the t test of
     beta on n - 2 degrees of freedom, which differs visibly only if there are few samples for
-    each covariate.
+    each covariate. With saddle-point p-values it differs for rare variants, so scan with b = 4 too.
 
     Parameters
     ----------
@@ -160,7 +159,8 @@ def gdc_versus_additive(
     trait, b
         Which to draw, where the results hold several. b = 4 does not count as one.
     test
-        Draw this test in place of GDC: ``"combined"`` or one of the scan's ``models``.
+        Draw this test: ``"gdc"``, ``"combined"`` or one of the scan's ``models``. The default is
+        the omnibus test if the scan has it.
     threshold
         The p-value at which variants are coloured by the tests that find them. For sets the
         default is 0.05 over the number tested.
@@ -198,6 +198,8 @@ def trait_by_genotype(
     trait: str,
     covariates: str | Sequence[str] = (),
     dosage: str | None = None,
+    trait_type: str = "quantitative",
+    events: str | None = None,
     points: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
@@ -217,6 +219,9 @@ def trait_by_genotype(
     dosage
         The name of a variable of dosages or probabilities, as in `gwas_gdc`. The means are
         then those of the samples nearest to each genotype.
+    trait_type, events
+        As in `gwas_gdc`. A binary trait is drawn as each genotype's odds ratio, and a survival
+        trait as its hazard ratio, against the commonest genotype.
     points
         Draw the samples too, up to 1,500 of each genotype. Without them a small effect is
         easier to see.
@@ -238,7 +243,15 @@ def trait_by_genotype(
 
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     index = _genotype.variant_index(ds, variant)
-    x, y = _genotype.adjusted(ds, index, trait, names, dosage)
+    x, design = _genotype.read(ds, index, trait, names, dosage, trait_type, events)
+    if trait_type != "quantitative":
+        from gdcdist.plots import _ratios
+
+        ratios = _ratios.by_genotype(x, design, trait_type)
+        (ax,) = _common.panels(ax, 1, (4.8, 4.2))
+        _genotype.label(ax, ds, index, _ratios.draw(ax, ratios, design))
+        return ax
+    x, y = _genotype.adjusted(x, design)
     (ax,) = _common.panels(ax, 1, (4.8, 4.2))
     _genotype.label(ax, ds, index, _genotype.draw(ax, x, y, points=points))
     ax.set_ylabel(f"{trait}, adjusted" if names else trait, parse_math=False)

@@ -1,6 +1,7 @@
 """A trait against one variant's genotypes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy.special import stdtrit
 from gdcdist._errors import InputError
 from gdcdist._genotypes.selection import find_variant
 from gdcdist._genotypes.variable import find_genotypes, read_features
+from gdcdist._models.design import Design, usable_samples
 from gdcdist._results.formatting import site_columns
 from gdcdist._scan.sample_data import read_design
+from gdcdist._scan.settings import as_tuple, check_trait_type
 from gdcdist._typing import Floats
 from gdcdist.plots import _common
 
@@ -30,20 +33,32 @@ def variant_index(ds: xr.Dataset, variant: int | str) -> int:
     return find_variant(ds, [variant])[0]
 
 
-def adjusted(
-    ds: xr.Dataset, index: int, trait: str, covariates: Sequence[str], dosage: str | None
-) -> tuple[Floats, Floats]:
-    """Return the ALT counts and the trait of complete samples, less what the covariates add."""
+def read(
+    ds: xr.Dataset,
+    index: int,
+    trait: str,
+    covariates: Sequence[str],
+    dosage: str | None,
+    trait_type: str,
+    events: str | None,
+) -> tuple[Floats, Design]:
+    """Return the ALT counts, and a design in which samples without a call lack the trait."""
+    check_trait_type(trait_type, events)
     (features,) = read_features(ds, find_genotypes(ds, dosage, "call_genotype"), np.array([index]))
     # With several ALT alleles, the first feature counts REF.
     x = features[0] if len(features) == 2 else 2 - features[0]
-    design = read_design(ds, [trait], covariates)
+    design = read_design(ds, [trait], covariates, trait_type, as_tuple(events))
     if len(design.trait_names) > 1:
         raise InputError(f"The trait {trait!r} must be one number for each sample.")
-    table = np.column_stack([x, design.traits, design.covariates])
-    table = table[np.isfinite(table).all(axis=1)]
-    if len(table) == 0:
+    design = replace(design, traits=np.where(np.isnan(x[:, None]), np.nan, design.traits))
+    if not usable_samples(design).any():
         raise InputError(f"No sample has both a call at this variant and a value of {trait!r}.")
+    return x, design
+
+
+def adjusted(x: Floats, design: Design) -> tuple[Floats, Floats]:
+    """Return the ALT counts and the trait of complete samples, less what the covariates add."""
+    table = np.column_stack([x, design.traits, design.covariates])[usable_samples(design)[:, 0]]
     x, values, z = table[:, 0], table[:, 1], table[:, 2:] - table[:, 2:].mean(axis=0)
     z /= np.where(z.any(axis=0), z.std(axis=0), 1)
     # Fitted along with the genotype, so that the line's slope is the scan's beta.
@@ -51,14 +66,14 @@ def adjusted(
     return x, values - z @ fit[1:]
 
 
-def draw(ax: Axes, x: Floats, y: Floats, *, points: bool) -> list[int]:
+def draw(ax: Axes, x: Floats, y: Floats, *, points: bool) -> list[str]:
     """Draw the samples, the mean of each genotype and the line; return the genotype counts."""
     random = np.random.default_rng(0)
     genotype, is_hard = np.rint(x), bool((x == np.rint(x)).all())
     counts, means = [], []
     for code in range(3):
         members = np.flatnonzero(genotype == code)
-        counts.append(count := len(members))
+        counts.append(f"n = {(count := len(members)):,}")
         if count == 0:
             continue
         spread = stdtrit(count - 1, 0.975) * y[members].std(ddof=1) if count > 1 else np.nan
@@ -82,7 +97,7 @@ def draw(ax: Axes, x: Floats, y: Floats, *, points: bool) -> list[int]:
     return counts
 
 
-def label(ax: Axes, ds: xr.Dataset, index: int, counts: list[int]) -> None:
+def label(ax: Axes, ds: xr.Dataset, index: int, counts: list[str]) -> None:
     sites = site_columns(ds.isel(variants=[index]), "variants")
     site = {name: column[0].as_py() for name, column in sites.items()}
     ref, alt = (
@@ -90,7 +105,7 @@ def label(ax: Axes, ds: xr.Dataset, index: int, counts: list[int]) -> None:
         for allele, fallback in ((site["ref"], "REF"), (site["alt"], "ALT"))
     )
     genotypes = (f"{ref}/{ref}", f"{ref}/{alt}", f"{alt}/{alt}")
-    names = [f"{name}\nn = {count:,}" for name, count in zip(genotypes, counts, strict=True)]
+    names = [f"{name}\n{count}" for name, count in zip(genotypes, counts, strict=True)]
     ax.set_xticks(range(3), names, parse_math=False)
     name = site["id"] if site["id"] not in ("", ".") else f"Variant {index}"
     place = f" ({site['contig']}:{site['position']:,})" if (site["position"] or 0) > 0 else ""

@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gdcdist._results.choosing import choose, require_one_trait
+from gdcdist._results.layout import Layout
 from gdcdist._results.streaming import iter_variables
 from gdcdist.plots._manhattan import Manhattan
 from gdcdist.plots._qq import Quantiles
@@ -22,6 +23,12 @@ def overview_figure(
     """Draw a Manhattan and a QQ plot for each test of a trait, without touching pyplot's state."""
     results, layout = choose(results, trait, b, test)
     require_one_trait(layout)
+    return draw_overview(results, layout, thresholds)
+
+
+def draw_overview(
+    results: xr.Dataset, layout: Layout, thresholds: Sequence[float] | None = None
+) -> Figure:
     manhattan, quantiles = Manhattan(results, layout, thresholds), Quantiles(results, layout)
     for first, block in iter_variables(results, layout.rows, manhattan.variables):
         manhattan.add(first, block)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from gdcdist import pvalues
 from gdcdist._results.choosing import choose, require_one_b, require_variants
-from gdcdist._results.layout import Layout, neg_log10_threshold, significance_level
+from gdcdist._results.layout import Layout, neg_log10_threshold, provenance, significance_level
 from gdcdist._results.scan_tests import GDC, ScanTest
 from gdcdist._results.streaming import iter_variables
 from gdcdist._typing import Array
@@ -62,11 +62,17 @@ def draw(
     ax.plot(diagonal, diagonal, color=_common.INK, linewidth=0.8, zorder=1)
     for line in (ax.axhline, ax.axvline):
         line(cutoff, color=_common.GREY, linestyle="--", linewidth=0.9, zorder=1)
-    scale.apply(ax, "x", f"Additive test, {_common.NEG_LOG10_P}")
+    method = provenance(results).get("settings", {}).get("method")
+    is_wald = ADDITIVE_B not in layout.b and (
+        method == "saddlepoint" or layout.trait_type(results) != "quantitative"
+    )
+    scale.apply(ax, "x", f"Additive{' Wald' * is_wald} test, {_common.NEG_LOG10_P}")
     scale.apply(ax, "y", f"{name} test, {_common.NEG_LOG10_P}")
     ax.set_box_aspect(1)
-    # Only GDC never falls far below the diagonal.
-    corner: Literal["lower right", "best"] = "lower right" if test.name == GDC else "best"
+    # Only the main test never falls far below the diagonal.
+    corner: Literal["lower right", "best"] = (
+        "lower right" if test.name == layout.main_test else "best"
+    )
     ax.legend(title="Significant", loc=corner, frameon=False, fontsize="small")
     _common.finish(ax, _common.title_of(layout.traits[0], test))
 

@@ -107,13 +107,15 @@ def _sum_shares(
         for sign in (-1.0, 1.0):
             one = math.atan2(sign * math.sqrt(start) * l11 - l21, l22) - axis
             other = math.atan2(sign * math.sqrt(end) * l11 - l21, l22) - axis
-            total += _share(min(one, other), max(one, other), odds, ratio, target, nu)
+            total += share_between(min(one, other), max(one, other), odds, ratio, target, nu)
         current, start = following, end
     return total
 
 
 @kernel()
-def _share(low: float, high: float, odds: float, r: float, target: float, nu: float) -> float:
+def share_between(
+    low: float, high: float, odds: float, r: float, target: float, nu: float
+) -> float:
     """Return the share of a test's p that lies between two angles from its main axis."""
     delta = odds * (1.0 - r)
     c = r - delta

@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from gdcdist import pvalues, theory
 from gdcdist._errors import InputError
 from gdcdist._typing import Array, Floats
 from gdcdist.pvalues._cases import as_floats, common_shape, refuse
 from gdcdist.pvalues._contour import fill_power
+from gdcdist.pvalues._omnibus import own_levels
 
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 10**10
 # A count that varies less than this is summed over; a Gauss rule serves for the others.
 LEAST_SMOOTH_VARIANCE = 25.0
 GAUSS_NODES = 20
+DIRECTIONS = 256
 # Counts less likely than this are left out.
 UNLIKELY = 1e-10
 
@@ -27,6 +29,8 @@ class _Study(NamedTuple):
     effect: float  # in standard deviations of the error
     b: float
     alpha: float
+    # As in a scan: None for GDC alone, or the fewest samples of each genotype for the omnibus.
+    min_genotype_count: float | None
 
 
 def power(
@@ -38,6 +42,8 @@ def power(
     alpha: ArrayLike = 5e-8,
     *,
     sigma: ArrayLike = 1.0,
+    omnibus: bool = False,
+    min_genotype_count: float = 5,
 ) -> Floats:
     """Return the chance that the exact GDC test detects a variant. Arguments broadcast.
 
@@ -60,6 +66,8 @@ def power(
         The level.
     sigma
         The error's standard deviation.
+    omnibus, min_genotype_count
+        As in `gwas_gdc`. With `omnibus`, the power is that of the omnibus test.
 
     Returns
     -------
@@ -83,7 +91,8 @@ def power(
     sizes = as_floats("n", n)
     valid = (sizes >= FEWEST_SAMPLES) & (sizes <= MOST_SAMPLES) & (sizes == np.floor(sizes))
     refuse(~valid, sizes, f"n must be a whole number from {FEWEST_SAMPLES} to {MOST_SAMPLES:,}")
-    sizes, studies = _studies("n", sizes, maf, h, beta, b, alpha, sigma)
+    fewest = min_genotype_count if omnibus else None
+    sizes, studies = _studies("n", sizes, fewest, maf, h, beta, b, alpha, sigma)
     found = [_power(int(size), study) for size, study in zip(sizes.flat, studies, strict=True)]
     return np.array(found, dtype=np.float64).reshape(sizes.shape)[()]
 
@@ -97,6 +106,8 @@ def sample_size(
     alpha: ArrayLike = 5e-8,
     *,
     sigma: ArrayLike = 1.0,
+    omnibus: bool = False,
+    min_genotype_count: float = 5,
 ) -> Array:
     """Return the fewest samples that give the GDC test a wanted power. Arguments broadcast.
 
@@ -104,7 +115,7 @@ def sample_size(
     ----------
     power
         The wanted power, strictly between 0 and 1.
-    maf, h, beta, b, alpha, sigma
+    maf, h, beta, b, alpha, sigma, omnibus, min_genotype_count
         As in `gdcdist.power`, whose model and accuracy apply.
 
     Returns
@@ -118,7 +129,8 @@ def sample_size(
     array([2586, 3102])
     """
     wanted = _fraction("power", power)
-    wanted, studies = _studies("power", wanted, maf, h, beta, b, alpha, sigma)
+    fewest = min_genotype_count if omnibus else None
+    wanted, studies = _studies("power", wanted, fewest, maf, h, beta, b, alpha, sigma)
     found = [_sample_size(goal, study) for goal, study in zip(wanted.flat, studies, strict=True)]
     return np.array(found, dtype=np.int64).reshape(wanted.shape)[()]
 
@@ -129,7 +141,9 @@ def _fraction(name: str, given: ArrayLike) -> Floats:
     return values
 
 
-def _studies(name: str, leading: Floats, *given: ArrayLike) -> tuple[Floats, list[_Study]]:
+def _studies(
+    name: str, leading: Floats, fewest: float | None, *given: ArrayLike
+) -> tuple[Floats, list[_Study]]:
     """Check the shared arguments and broadcast them with the leading one."""
     names = ("maf", "h", "beta", "b", "alpha", "sigma")
     arrays = {key: as_floats(key, value) for key, value in zip(names, given, strict=True)}
@@ -139,9 +153,14 @@ def _studies(name: str, leading: Floats, *given: ArrayLike) -> tuple[Floats, lis
     maf, h, beta, b, alpha, sigma = (np.broadcast_to(x, shape).ravel() for x in arrays.values())
     maf, alpha = _fraction("maf", maf), _fraction("alpha", alpha)
     refuse(sigma <= 0, sigma, "sigma must be positive")
+    if fewest is not None:
+        least = as_floats("min_genotype_count", fewest)
+        refuse(~(least >= 0), least, "min_genotype_count must be at least 0")
     # Counting the rarer allele keeps the reference homozygotes from being a small count.
     columns = np.minimum(maf, 1 - maf), np.where(maf > 0.5, 1 - h, h), beta / sigma, b, alpha
-    return np.broadcast_to(leading, shape), [_Study(*row) for row in zip(*columns, strict=True)]
+    return np.broadcast_to(leading, shape), [
+        _Study._make([*row, fewest]) for row in zip(*columns, strict=True)
+    ]
 
 
 def _sample_size(wanted: float, study: _Study) -> int:
@@ -172,7 +191,37 @@ def _power(n: int, study: _Study) -> float:
     rejects = np.empty_like(thresholds)
     noncentrality = np.column_stack([along**2, across])[testable]
     fill_power(thresholds, eigenvalues, noncentrality, n - 3.0, rejects)
+    if study.min_genotype_count is not None:
+        is_filled = counts[testable].min(axis=1) >= study.min_genotype_count
+        joined = is_filled & (eigenvalues[:, 1] > 1e-13 * eigenvalues[:, 0])
+        shifts = np.sqrt(noncentrality[joined])
+        rejects[joined] = _omnibus_power(n, study.alpha, eigenvalues[joined], shifts)
     return float(np.minimum(chances[testable] @ rejects, 1.0))
+
+
+def _omnibus_power(n: int, alpha: float, eigenvalues: Floats, shifts: Floats) -> Floats:
+    """In each direction of the features' plane, the test accepts up to some radius."""
+    nu, ratios = n - 3.0, eigenvalues[:, 1] / eigenvalues[:, 0]
+    own, genotypic = own_levels(alpha, ratios, nu)
+    angles = (np.arange(DIRECTIONS) + 0.5) * (2 * np.pi / DIRECTIONS)
+    directions = np.stack([np.cos(angles), np.sin(angles)])
+    share = np.minimum(
+        (pvalues.critical_value(own, eigenvalues, n) / n)[:, None] / (eigenvalues @ directions**2),
+        -np.expm1(2 * np.log(genotypic) / nu)[:, None],
+    )
+    along = shifts @ directions
+    across = np.exp((along**2 - np.square(shifts).sum(axis=1, keepdims=True)) / 2)
+    accepts = np.zeros(len(shifts))
+    # Gauss-Laguerre nodes average over the residual sum of squares, where it varies enough to tell.
+    degree = np.arange(GAUSS_NODES if nu < 1000 else 4)
+    beside = np.sqrt(degree[1:] * (degree[:-1] + nu / 2))
+    halves, vectors = linalg.eigh_tridiagonal(2 * degree + nu / 2, beside)
+    for half, weight in zip(halves, vectors[0] ** 2, strict=True):
+        beyond = np.sqrt(2 * half * share / (1 - share)) - along
+        radial = np.exp(-(along**2) / 2) - np.exp(-(beyond**2) / 2)
+        radial += np.sqrt(2 * np.pi) * along * (special.ndtr(beyond) - special.ndtr(-along))
+        accepts += weight * (across * radial).mean(axis=1)
+    return np.clip(1 - accepts, 0, 1)
 
 
 def _genotype_counts(n: int, maf: float) -> tuple[Floats, Floats]:

@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from gdcdist._models.basis import COLLINEAR, covariate_basis, standardise
-from gdcdist._models.design import Design, UntestableTraitError, usable_samples
-from gdcdist._status import Status
+from gdcdist._models.basis import covariate_basis, standardise
+from gdcdist._models.design import (
+    Design,
+    check_left,
+    check_size,
+    usable_samples,
+)
 from gdcdist._typing import Array, Floats
 
 # A group shares the basis if it keeps this much of every direction in it. The subtraction then
 # loses no digit, and the group's covariates have the same rank.
 _SHARED = 0.4
-# Left by the covariates: two for the features and one for the error.
-MIN_DEGREES_OF_FREEDOM = 3
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def fit_null(design: Design, *, drop_missing: bool) -> NullFit:
         by_pattern.setdefault(pattern.tobytes(), []).append(trait)
     groups = [np.array(traits) for traits in by_pattern.values()]
     for traits in groups:
-        _check_size(design, traits, int(usable[:, traits[0]].sum()), rank=1)
+        check_size(design, traits, int(usable[:, traits[0]].sum()), rank=1)
     null = NullFit(design.traits.shape[1], drop_missing, design.predicted_contigs)
     can_share = design.conditions is None or not np.isnan(design.conditions).any()
     for traits in _add_sharing_groups(null, design, usable, groups) if can_share else groups:
@@ -95,7 +97,7 @@ def _add_sharing_groups(
 ) -> list[Array]:
     """Add the groups that can share a basis over all their samples; return the others."""
     samples = np.flatnonzero(usable[:, [traits[0] for traits in groups]].any(axis=1))
-    basis, needed = covariate_basis(_covariates(design, samples))
+    basis, needed = covariate_basis(design.adjustments(samples))
     full_basis = np.column_stack([np.full(len(samples), len(samples) ** -0.5), basis])
     sharing, others = [], []
     for traits in groups:
@@ -117,7 +119,7 @@ def _add_sharing_groups(
     null.panels.append(Panel(samples, joined, n_basis, n_traits))
     for traits, lacking, gram in sharing:
         n_samples = len(samples) - len(lacking)
-        _check_size(design, traits, n_samples, rank=len(gram))
+        check_size(design, traits, n_samples, rank=len(gram))
         columns = slice(n_columns, n_columns + len(traits))
         n_columns += len(traits)
         fit = _Regression(full_basis, gram, lacking)
@@ -140,15 +142,6 @@ def _add_sharing_groups(
             if not is_needed:
                 null.redundant.setdefault(name, []).extend(design.trait_names[t] for t in traits)
     return others
-
-
-def _covariates(design: Design, samples: Array) -> Floats:
-    if design.conditions is None:
-        return design.covariates[samples]
-    features = design.conditions[samples]
-    called = ~np.isnan(features)
-    means = np.nansum(features, axis=0) / np.maximum(called.sum(axis=0), 1)
-    return np.column_stack([design.covariates[samples], np.where(called, features, means)])
 
 
 @dataclass(frozen=True)
@@ -176,14 +169,7 @@ def _residuals(
     values = np.zeros((len(samples), len(traits)))
     values[present], spread = standardise(design.traits[:, traits][samples[present]])
     residuals, left = fit.residuals(values)
-    for index in np.flatnonzero(left <= COLLINEAR):
-        cause = "is constant" if spread[index] == 0 else "is fully explained by the covariates"
-        raise UntestableTraitError(
-            f"The trait {design.trait_names[traits[index]]!r} {cause} among its "
-            f"{len(present):,} samples, so nothing is left to test.",
-            traits[index],
-            Status.CONSTANT_TRAIT,
-        )
+    check_left(design, traits, len(present), spread, left)
     if design.predictions is None:
         return residuals[None], (spread * left)[None]
     deviation = (len(present) - len(fit.gram)) ** -0.5
@@ -193,12 +179,3 @@ def _residuals(
     ]
     residuals, lengths = map(np.stack, zip(*adjusted, strict=True))
     return residuals, lengths * spread * left
-
-
-def _check_size(design: Design, traits: Array, n_samples: int, rank: int) -> None:
-    if n_samples < rank + MIN_DEGREES_OF_FREEDOM:
-        raise UntestableTraitError(
-            f"Too few samples for the trait {design.trait_names[traits[0]]!r}: {n_samples} have it "
-            f"and all covariates, and at least {rank + MIN_DEGREES_OF_FREEDOM} are needed.",
-            traits,
-        )

@@ -5,16 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from gdcdist._jit import kernel
-from gdcdist._models.linear.null_fit import MIN_DEGREES_OF_FREEDOM, Group, NullFit
-from gdcdist._models.scores import Scores
+from gdcdist._models.linear.null_fit import Group, NullFit
+from gdcdist._models.scores import EXPLAINED, Scores, centred_gram, without_explained
 from gdcdist._status import Status
 from gdcdist._sums.sums import PanelSums, Sums
 from gdcdist._typing import Array, Floats
 
-# What the covariates leave of a feature is a difference of sums that are good to about 1e-15.
-# Below this share of the feature's variance, fewer than six digits of it would be right.
-EXPLAINED = 1e-9
-_CONSTANT = 1e-11
 _RANK_LOST = 1e-11
 
 
@@ -50,11 +46,7 @@ def project_group(sums: Sums, null: NullFit, group: Group, slot: int, prediction
     raw, cross, dropped = group_sums(sums, null, group, slot)
     n_basis, n_called, totals = len(group.gram), raw[:, 0, 0], raw[:, 0, 1:]
     divisor = np.maximum(n_called, 1)[:, None, None]
-    # In this order, hard calls stay exact integers until the division.
-    gram = (divisor * raw[:, 1:, 1:] - totals[:, :, None] * totals[:, None, :]) / divisor
-    variance = gram.diagonal(axis1=1, axis2=2)
-    summed = sums.panels[group.panel].gram.diagonal(axis1=1, axis2=2)[:, 1:]
-    variance = np.where((variance > _CONSTANT * summed) & (divisor[:, 0] > 1), variance, 0)
+    gram, variance = centred_gram(raw, sums.panels[group.panel].gram)
     # A centred feature is zero at a missing call, whether that is imputed or dropped.
     centred = cross[:, 1:] - totals[:, :, None] / divisor * cross[:, :1]
     on_basis, score = centred[..., :n_basis], centred[..., n_basis:].swapaxes(1, 2)
@@ -71,16 +63,9 @@ def project_group(sums: Sums, null: NullFit, group: Group, slot: int, prediction
     else:
         on_basis = on_basis @ group.whitening
     gram -= on_basis @ on_basis.swapaxes(1, 2)
-    kept = (variance > 0) & (gram.diagonal(axis1=1, axis2=2) > EXPLAINED * variance)
-
-    status = np.zeros(left.shape, np.int8)
-    status[left <= EXPLAINED] = Status.CONSTANT_TRAIT
-    status[~kept.any(axis=1)] = Status.EXPLAINED_BY_COVARIATES
-    status[n_samples - n_covariates - 1 < MIN_DEGREES_OF_FREEDOM] = Status.TOO_FEW_SAMPLES
-    status[~variance.any(axis=1)] = Status.MONOMORPHIC
-    status[n_called == 0] = Status.ALL_MISSING
+    status = np.where(left <= EXPLAINED, Status.CONSTANT_TRAIT, 0).astype(np.int8)
     length = np.sqrt(np.maximum(left, EXPLAINED))
-    return Scores(
+    scores = Scores(
         rows=sums.rows,
         traits=group.traits,
         n_samples=n_samples,
@@ -89,11 +74,12 @@ def project_group(sums: Sums, null: NullFit, group: Group, slot: int, prediction
         call_rate=n_called / group.n_samples,
         totals=totals + n_called[:, None] * sums.origin,
         variance=variance,
-        gram=gram * (kept[:, :, None] & kept[:, None, :]),
-        score=score * kept[:, None, :] / length[..., None],
+        gram=gram,
+        score=score / length[..., None],
         length=length * group.lengths[prediction],
         status=status,
     )
+    return without_explained(scores)
 
 
 def _refit(

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gdcdist._models.linear.gdc import gdc_statistics
+from gdcdist._models.gdc import gdc_statistics
 from gdcdist._models.linear.null_fit import Group, NullFit
 from gdcdist._models.linear.projection import group_sums, project_group
-from gdcdist._models.linear.stages import p_values
 from gdcdist._models.model import VariantSet
 from gdcdist._models.scores import site_weights
+from gdcdist._models.stages import p_values
 from gdcdist._sums.sums import PanelSums, Sums
 from gdcdist._typing import Array, Arrays, Floats
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gdcdist._models.linear.gdc import BELOW_ONE
-from gdcdist._models.linear.projection import EXPLAINED
-from gdcdist._models.scores import Scores, pool_alt_alleles
+from gdcdist._models.gdc import BELOW_ONE
+from gdcdist._models.scores import EXPLAINED, Scores, pool_alt_alleles
 from gdcdist._typing import Array, Floats
 
 
@@ -21,42 +20,48 @@ class _Estimate:
     explained: Floats
 
 
+def mix_of(h: float) -> Floats:
+    """Return the code (0, h, 1) as a sum of the two features."""
+    return np.array([0.5, h - 0.5])
+
+
 def describe(scores: Scores) -> dict[str, Array]:
     """Return effect sizes, on (sites, traits)."""
     pooled = pool_alt_alleles(scores)
     additive = _fit_feature(pooled, np.array([1.0, 0.0]))
     dominance, slope = _fit_dominance(pooled, additive)
+    found = {
+        "beta": additive.beta,
+        "standard_error": additive.standard_error,
+        "genotypic_beta": slope,
+        "dominance": dominance.beta,
+        "dominance_standard_error": dominance.standard_error,
+    }
+    found = {name: scores.refine(name, values) for name, values in found.items()}
+    slope = found["genotypic_beta"]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return {
-            "beta": additive.beta,
-            "standard_error": additive.standard_error,
-            "genotypic_beta": slope,
-            "dominance": dominance.beta,
-            "dominance_standard_error": dominance.standard_error,
-            "heterozygous_effect": (slope + dominance.beta) / (2 * slope),
-        }
+        return found | {"heterozygous_effect": (slope + found["dominance"]) / (2 * slope)}
 
 
 def fit_models(scores: Scores, models: Sequence[float | None]) -> dict[str, Array]:
     """Fit each heterozygous effect h, or both features for None; on (sites, traits, models)."""
     pooled = pool_alt_alleles(scores)
-    fits, n_terms = [], []
+    fits = []
     for h in models:
-        if h is None:
-            fit, terms = _fit_genotypic(pooled)
-        else:
-            fit, terms = (
-                _fit_feature(pooled, np.array([0.5, h - 0.5])),
-                np.ones(pooled.status.shape),
-            )
-        fits.append(fit)
-        n_terms.append(terms)
-    return {
-        "model_beta": np.stack([fit.beta for fit in fits], axis=2),
-        "model_standard_error": np.stack([fit.standard_error for fit in fits], axis=2),
-        "model_explained": np.stack([fit.explained for fit in fits], axis=2),
-        "model_terms": np.stack(n_terms, axis=2),
-    }
+        fit, terms = (
+            _fit_genotypic(pooled)
+            if h is None
+            else (_fit_feature(pooled, mix_of(h)), np.ones(pooled.status.shape))
+        )
+        fits.append(
+            {
+                "model_beta": scores.refine(("beta", h), fit.beta),
+                "model_standard_error": scores.refine(("standard_error", h), fit.standard_error),
+                "model_explained": fit.explained,
+                "model_terms": terms,
+            }
+        )
+    return {name: np.stack([fit[name] for fit in fits], axis=2) for name in fits[0]}
 
 
 def _fit_feature(scores: Scores, mix: Floats) -> _Estimate:
@@ -99,6 +104,9 @@ def _solve(
     can_fit = ((squares > EXPLAINED * variance) & (freedom > 0))[:, None] & (scores.status == 0)
     squares = np.where(can_fit, squares[:, None], np.nan)
     explained = score**2 / squares + (0 if before is None else before.explained)
-    explained = np.minimum(explained, BELOW_ONE)
-    error = np.sqrt((1 - explained) / (squares * freedom[:, None]))
+    if scores.has_fixed_variance:
+        error = (squares * scores.n_samples[:, None]) ** -0.5
+    else:
+        explained = np.minimum(explained, BELOW_ONE)
+        error = np.sqrt((1 - explained) / (squares * freedom[:, None]))
     return _Estimate(score / squares * scores.length, error * scores.length, explained)

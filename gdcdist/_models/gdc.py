@@ -30,7 +30,9 @@ def gdc_statistics(scores: Scores, weights: Floats) -> dict[str, Array]:
     reason[spread == 0] = Status.NO_VARIATION_AT_THIS_B
     status = np.where(scores.status[..., None], scores.status[..., None], reason[:, None])
 
-    statistic = np.minimum(scores.score**2 @ weights.T, BELOW_ONE * eigenvalues[:, None, :, 0])
+    statistic = scores.score**2 @ weights.T
+    if not scores.has_fixed_variance:
+        statistic = np.minimum(statistic, BELOW_ONE * eigenvalues[:, None, :, 0])
     statistic[status != Status.TESTED] = np.nan
     return {
         "statistic": statistic,

@@ -1,0 +1,60 @@
+"""Signs that a trait's errors are not Gaussian."""
+
+import numpy as np
+
+from gdcdist._errors import preview, warn
+from gdcdist._models.design import Design, usable_samples
+from gdcdist._models.linear.null_fit import NullFit
+from gdcdist._typing import Array
+
+_STRONG_SKEW = 1.0
+# The genotypic test can rest on five samples, so much less harms it.
+_VISIBLE_SKEW, _VISIBLE_KURTOSIS = 0.25, 0.5
+_SADDLE_POINT = "method='saddlepoint' (--method saddlepoint)"
+_FOR_SKEW = f"use {_SADDLE_POINT} or inverse_normal=True (--inverse-normal)"
+_FOR_CASES = "use trait_type='binary' (--trait-type binary)"
+_RARE = (
+    "The test assumes Gaussian errors, so p-values of rare variants can be far too small. Leave "
+    "those out with min_allele_count (--min-allele-count), or"
+)
+
+
+def warn_of_shapes(design: Design, null: NullFit, *, has_omnibus: bool) -> None:
+    values = np.where(usable_samples(design), design.traits, np.nan).T
+    present = ~np.isnan(values)
+    counts = present.sum(axis=1)
+    low, high = np.fmin.reduce(values, axis=1)[:, None], np.fmax.reduce(values, axis=1)[:, None]
+    is_binary = ~((values > low) & (values < high)).any(axis=1)
+    scaled = np.where(present, values - low, 0) / (high - low)
+    scaled -= present * (scaled.sum(axis=1) / counts)[:, None]
+    squares = scaled * scaled
+    skew = np.einsum("ij,ij->i", squares, scaled) * np.sqrt(counts) / squares.sum(axis=1) ** 1.5
+    # The second term is six standard errors, which keeps small Gaussian samples quiet.
+    is_skewed = abs(skew) > np.maximum(_STRONG_SKEW, 6 * np.sqrt(6 / counts))
+    is_coded = ((values == 0) | (values == 1) | (values == 2) | ~present).all(axis=1)
+    is_unfit = _is_visibly_not_gaussian(null) if has_omnibus else np.zeros_like(is_binary)
+    problems = {
+        "holds only 0, 1 and 2, and is tested as a quantity. If that is PLINK's case/control "
+        f"coding, where 0 means missing, {_FOR_CASES}": is_coded & ~is_binary,
+        f"has only two values. {_RARE} {_FOR_CASES}": is_binary,
+        f"is strongly skewed. {_RARE} {_FOR_SKEW}": is_skewed & ~is_unfit & ~is_binary,
+        "is not Gaussian: its residuals are skewed or have heavy tails. The omnibus test then "
+        f"gives false hits wherever homozygotes are few; {_FOR_SKEW}": is_unfit & ~is_binary,
+    }
+    for problem, flagged in problems.items():
+        if flagged.any():
+            warn(f"The trait {preview(np.array(design.trait_names)[flagged])} {problem}.")
+
+
+def _is_visibly_not_gaussian(null: NullFit) -> Array:
+    found = np.zeros(null.n_traits, bool)
+    for group in null.groups:
+        panel, n = null.panels[group.panel], group.n_samples
+        residuals = panel.columns[:, panel.n_basis + group.columns]
+        squares = residuals * residuals
+        skew = np.sqrt(n) * np.einsum("ij,ij->j", squares, residuals)
+        kurtosis = n * np.einsum("ij,ij->j", squares, squares) - 3
+        found[group.traits] = (abs(skew) > max(_VISIBLE_SKEW, 6 * np.sqrt(6 / n))) | (
+            kurtosis > max(_VISIBLE_KURTOSIS, 8 * np.sqrt(24 / n))
+        )
+    return found

@@ -1,0 +1,96 @@
+"""The cumulant function of one sample's residual, for each kind of trait."""
+
+import math
+
+import numpy as np
+
+from gdcdist._jit import kernel
+from gdcdist._typing import Floats
+
+BERNOULLI, POISSON, EMPIRICAL = range(3)
+NO_TABLE = np.zeros((4, 0))
+# The table's steps in asinh(t), and its last t. K is multiplied by the number of samples.
+_STEP, _LAST = 0.02, 1e5
+# Residuals this close are merged, keeping their mean and variance; but not the most extreme.
+_MERGED, _EXTREMES = 0.01, 100
+
+
+def tabulate(residuals: Floats) -> Floats:
+    """Return rows of t, K, K' and K'' for a draw from these residuals."""
+    values = np.sort(residuals)
+    bins = np.floor(values / _MERGED)
+    is_first = np.r_[True, bins[1:] != bins[:-1]]
+    is_first[: _EXTREMES + 1] = is_first[-_EXTREMES:] = True
+    owner = np.cumsum(is_first) - 1
+    counts = np.bincount(owner)
+    means = np.bincount(owner, values) / counts
+    spreads = np.sqrt(np.bincount(owner, (values - means[owner]) ** 2) / counts)
+    points, chances = np.r_[means - spreads, means + spreads], np.tile(counts / 2 / len(values), 2)
+    scale = 1 / abs(values).max()
+    last = math.ceil(math.asinh(_LAST / scale) / _STEP)
+    table = np.empty((4, 2 * last + 1))
+    table[0] = scale * np.sinh(_STEP * np.arange(-last, last + 1))
+    _fill_table(points, chances, table)
+    return table
+
+
+@kernel()
+def _fill_table(points: Floats, chances: Floats, table: Floats) -> None:
+    lowest, highest, tilted = points.min(), points.max(), np.empty(len(points))
+    for column in range(table.shape[1]):
+        t = table[0, column]
+        end = highest if t > 1 / highest else lowest if t < 1 / lowest else 0.0
+        total = mean = variance = 0.0
+        for i in range(len(points)):
+            tilted[i] = chances[i] * math.exp(max(t * (points[i] - end), -600.0))
+            total += tilted[i]
+            mean += tilted[i] * points[i]
+        mean /= total
+        for i in range(len(points)):
+            variance += tilted[i] * (points[i] - mean) ** 2
+        table[1, column] = t * end + math.log(total)
+        table[2, column], table[3, column] = mean, variance / total
+
+
+@kernel(inline="always")
+def cumulants(
+    kind: int, expected: float, table: Floats, t: float
+) -> tuple[float, float, float, float]:
+    """Return K, K', K'' and K''' / K'' at t. The last is not known of a table."""
+    if kind == POISSON:
+        grown = math.expm1(t)
+        return expected * (grown - t), expected * grown, expected * math.exp(t), 1.0
+    if kind == EMPIRICAL:
+        return _interpolate(table, t)
+    odds = math.exp(-abs(t))
+    case, control = (expected, (1 - expected) * odds) if t > 0 else (expected * odds, 1 - expected)
+    total = case + control
+    case, control = case / total, control / total
+    value = max(t, 0.0) + math.log(total) - expected * t
+    return value, case - expected, case * control, control - case
+
+
+@kernel(inline="always")
+def _interpolate(table: Floats, t: float) -> tuple[float, float, float, float]:
+    """By the quintic that has the tabulated values and derivatives at both ends of a step."""
+    at = int(np.searchsorted(table[0], t)) - 1
+    if not 0 <= at < table.shape[1] - 1:
+        at = max(at, 0)
+        return table[1, at] + table[2, at] * (t - table[0, at]), table[2, at], 0.0, 0.0
+    width = table[0, at + 1] - table[0, at]
+    value, slope, bend, x = table[1, at], table[2, at], table[3, at], (t - table[0, at]) / width
+    # What the parabola from the left end misses at the right end, in K, K' and K''.
+    one = ((table[1, at + 1] - value) / width - slope) / width - bend / 2
+    two = (table[2, at + 1] - slope) / width - bend
+    three = table[3, at + 1] - bend
+    a, b, c = (
+        10 * one - 4 * two + three / 2,
+        7 * two - 15 * one - three,
+        6 * one - 3 * two + three / 2,
+    )
+    return (
+        value + width * x * (slope + width * x * (bend / 2 + x * (a + x * (b + x * c)))),
+        slope + width * x * (bend + x * (3 * a + x * (4 * b + x * 5 * c))),
+        max(bend + x * (6 * a + x * (12 * b + x * 20 * c)), 0.0),
+        0.0,
+    )

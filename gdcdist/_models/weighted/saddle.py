@@ -1,0 +1,148 @@
+"""The saddle point of a site's score: the tilt under which its mean is a given value.
+
+The tilt has a coordinate for each of one or two features, and a last one that holds the sum of the
+residuals at zero. Tilting is regression with the null fit as an offset, so with Firth's penalty the
+same search gives the effects.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gdcdist._jit import kernel
+from gdcdist._models.weighted.cells import Site
+from gdcdist._models.weighted.cumulants import BERNOULLI, cumulants
+from gdcdist._typing import Floats
+
+# A Gaussian term of this variance keeps a score that is on the edge of its range, to rounding,
+# from falling outside.
+_RIDGE = 1e-9
+_MOST_STEPS = 300
+_CONVERGED = 1e-8
+_FIRST_REACH = 4.0
+
+
+class Tilt(NamedTuple):
+    # I, the most that t'S - K(t) reaches.
+    rate: float
+    first: float
+    second: float
+    # The inverse of K'' in those two coordinates, on its diagonal. The first is 0 if the search
+    # gave up, and then ``rate`` is too small.
+    first_variance: float
+    second_variance: float
+    # det K'' over the sum of the weights.
+    determinant: float
+
+
+@kernel()
+def find_tilt(
+    site: Site, axis: tuple[float, float], target: tuple[float, float], enough: float, firth: bool
+) -> Tilt:
+    """Along a unit ``axis``, with a second target of NaN; or along it and across it.
+
+    The search ends early once the rate is ``enough``, as when the target is out of reach.
+    """
+    is_pair, (cosine, sine) = not math.isnan(target[1]), axis
+    values, rest = np.ones((3, site.cells.shape[1])), np.zeros((3, 3))
+    axes = ((cosine, sine), (-sine, cosine) if is_pair else (0.0, 0.0))
+    extent, goal = np.ones(3), np.zeros(3)
+    for j in range(2):
+        extent[j], goal[j] = 0.0, 0.0 if math.isnan(target[j]) else target[j]
+        for i in range(values.shape[1]):
+            values[j, i] = axes[j][0] * site.cells[2, i] + axes[j][1] * site.cells[3, i]
+            extent[j] = max(extent[j], abs(values[j, i]))
+        for k in range(2):
+            for at in range(4):
+                rest[j, k] += axes[j][at // 2] * site.rest[at // 2, at % 2] * axes[k][at % 2]
+    rest[0, 0] += _RIDGE
+    rest[1, 1] += _RIDGE if is_pair else 1.0
+    rest[2, 2] += _RIDGE * site.total_weight
+
+    tilt, trial, step, gradient = np.zeros((4, 3))
+    inverse, curvature = np.empty((2, 3, 3))
+    height, reach, size, is_found = -math.inf, _FIRST_REACH, 1.0, False
+    determinant = first_variance = second_variance = 0.0
+    for _ in range(_MOST_STEPS):
+        for j in range(3):
+            trial[j] = tilt[j] + size * step[j]
+        found, own = _evaluate(site, values, rest, goal, trial, firth, gradient, inverse, curvature)
+        if not (found >= height - 1e-9 * (1 + abs(height)) and own > 0):
+            size, reach = size / 2, reach / 2
+            continue
+        height, determinant = found, own / site.total_weight
+        first_variance, second_variance = inverse[0, 0], inverse[1, 1]
+        promise = length = 0.0
+        for j in range(3):
+            tilt[j], step[j] = trial[j], 0.0
+            for k in range(3):
+                step[j] += curvature[j, k] * gradient[k]
+            promise += step[j] * gradient[j]
+            length += abs(step[j]) * extent[j]
+        is_found = promise < _CONVERGED
+        if is_found or height > enough:
+            break
+        reach = min(reach, length)
+        size, reach = reach / length, max(2 * reach, _FIRST_REACH)
+    return Tilt(height, tilt[0], tilt[1], first_variance * is_found, second_variance, determinant)
+
+
+@kernel()
+def _evaluate(
+    site: Site,
+    values: Floats,
+    rest: Floats,
+    goal: Floats,
+    tilt: Floats,
+    firth: bool,
+    gradient: Floats,
+    inverse: Floats,
+    curvature: Floats,
+) -> tuple[float, float]:
+    """Return the height and det K''. Fill in the gradient, and the inverses of K'' and of the
+    curvature that steps are to follow."""
+    height, second, (weights, skews) = 0.0, rest.copy(), np.empty((2, values.shape[1]))
+    for j in range(3):
+        pull = rest[j, 0] * tilt[0] + rest[j, 1] * tilt[1] + rest[j, 2] * tilt[2]
+        gradient[j] = goal[j] - pull
+        height += tilt[j] * (goal[j] - pull / 2)
+    for i in range(values.shape[1]):
+        count, t = site.cells[0, i], tilt[0] * values[0, i] + tilt[1] * values[1, i] + tilt[2]
+        value, slope, bend, skews[i] = cumulants(site.kind, site.cells[1, i], site.table, t)
+        height, weights[i] = height - count * value, count * bend
+        _add(values, i, -count * slope, weights[i], gradient, second)
+    determinant = _invert(second, inverse)
+    for i in range(values.shape[1] if firth else 0):
+        leverage = 0.0
+        for j in range(3):
+            for k in range(3):
+                leverage += weights[i] * values[j, i] * inverse[j, k] * values[k, i]
+        bend = weights[i] / site.cells[0, i] if site.kind == BERNOULLI else 0.0
+        _add(values, i, leverage * skews[i] / 2, leverage * bend, gradient, second)
+    _invert(second, curvature)
+    return height + (math.log(determinant) / 2 if firth else 0.0), determinant
+
+
+@kernel(inline="always")
+def _add(values: Floats, i: int, slope: float, bend: float, vector: Floats, matrix: Floats) -> None:
+    for j in range(3):
+        vector[j] += slope * values[j, i]
+        for k in range(j + 1):
+            matrix[j, k] += bend * values[j, i] * values[k, i]
+
+
+@kernel()
+def _invert(matrix: Floats, out: Floats) -> float:
+    """From the lower triangle, as L D L', which is stable. Returns the determinant, or NaN."""
+    first = matrix[0, 0]
+    a, b = matrix[1, 0] / first, matrix[2, 0] / first
+    second = matrix[1, 1] - a * matrix[1, 0]
+    c = (matrix[2, 1] - b * matrix[1, 0]) / second
+    third = matrix[2, 2] - b * matrix[2, 0] - c * c * second
+    middle, last = (-a, 1.0, 0.0), (a * c - b, -c, 1.0)
+    for j in range(3):
+        for k in range(3):
+            out[j, k] = middle[j] * middle[k] / second + last[j] * last[k] / third
+    out[0, 0] += 1 / first
+    return float(first * second * third) if min(first, second, third) > 0 else math.nan
