@@ -14,7 +14,6 @@ from scipy import special, stats
 import gdcdist
 
 _DIRECTIONS = 16
-_SIZES = 25
 
 
 def _trait(rng, kind, share, confounder):
@@ -40,16 +39,15 @@ def _leanings(chances, residuals, divergence):
     angles = np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
     terms = np.array([[1, 1, 1], [0, 1, 2], [0, 1, 0]]).T * np.sqrt(mean)[:, None]
     plane = np.linalg.qr(terms).Q[:, 1:] / np.sqrt(mean)[:, None]
-    sizes = np.geomspace(2, 100, _SIZES) / np.linalg.norm(residuals)
     tilts = [np.zeros(3)]
-    for direction in np.c_[np.cos(angles), np.sin(angles)] @ plane.T:
-        reached = []
-        for size in sizes:
+    for direction in np.c_[np.cos(angles), np.sin(angles)] @ plane.T / np.linalg.norm(residuals):
+        low, high = 1e-3, 100
+        for _ in range(10):
+            size = np.sqrt(low * high)
             tilted, log_norms = _tilted(chances, residuals, size * direction)
-            reached.append(size * residuals @ tilted @ direction - log_norms.sum())
-            if reached[-1] > divergence:
-                break
-        tilts.append(np.interp(divergence, reached, sizes[: len(reached)]) * direction)
+            is_short = size * residuals @ tilted @ direction - log_norms.sum() < divergence
+            low, high = (size, high) if is_short else (low, size)
+        tilts.append(low * direction)
     return np.array(tilts)
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import gdcdist
 from gdcdist import GdcWarning
 from tests import reference_saddlepoint as slow
-from tests.cohorts import dataset, scan
+from tests.cohorts import assert_same, dataset, scan
 from tests.real_data import run_program
 from tests.test_peers import write_vcf
 
@@ -225,3 +225,53 @@ def test_the_one_carrier_with_the_most_extreme_value_has_a_chance_of_one_in_n():
     y = np.random.default_rng(0).lognormal(0, 2, 2000)
     found = gdcdist.gdc_test(y == y.max(), y, method="saddlepoint")
     assert 0.5 / 2000 < found.pvalue < 2 / 2000
+
+
+def test_a_hit_without_a_maximum_of_the_likelihood_gets_firths_estimate():
+    """The only homozygote has the first event."""
+    rng = np.random.default_rng(10)
+    x, z = np.repeat([2, 1, 0], [1, 20, 179]), rng.normal(size=(200, 1))
+    time = rng.exponential(size=200) / 5.0**x / np.exp(z[:, 0] / 2)
+    time[0], event = time.min() / 2, time < np.median(time)
+    ds = table((179, 20, 1), (0, 0, 0)).isel(samples=slice(None, None, -1))
+    ds = ds.assign(y=("samples", time), event=("samples", event), z=(("samples", "c"), z))
+    cox = sm.PHReg(time, np.c_[z, x, x == 1], event)
+    best = optimize.minimize(
+        lambda b: -cox.loglike(b) - np.linalg.slogdet(-cox.hessian(b))[1] / 2, [0, 2, 0]
+    ).x
+    results = scan(ds, **KINDS["survival"])
+    np.testing.assert_allclose(np.append(results.genotypic_beta, results.dominance), best[1:], 2e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fully_penetrant_allele_gets_firths_estimate(seed):
+    rng = np.random.default_rng(seed)
+    calls, z = (rng.random((1, 1000, 2)) < 0.3).astype(np.int8), rng.normal(size=(1000, 2))
+    x = calls[0].sum(axis=1)
+    logit = sm.Logit(x == 2, np.c_[np.ones(1000), z, x])
+    best = optimize.minimize(
+        lambda b: -logit.loglike(b) - np.linalg.slogdet(-logit.hessian(b))[1] / 2, [-15, 0, 0, 10]
+    ).x
+    results = scan(dataset(calls, y=x == 2, z=z), trait_type="binary")
+    assert results.beta.item() == pytest.approx(best[-1], rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The covariate .* separates 1 samples")
+@pytest.mark.parametrize("kind", ["binary", "survival"])
+@pytest.mark.parametrize("outlier", [-50, -1e4, -1e9])
+def test_a_sample_whose_covariate_leaves_no_doubt_changes_nothing(kind, outlier):
+    ds = with_effects(kind, 1500)
+    sample = np.flatnonzero(ds.get("event", ds.y) == 0)[0]
+    ds.z[sample, 0] = outlier
+    others = ds.drop_isel(samples=sample)
+    found, expected = (scan(own, **KINDS[kind]) for own in (ds, others))
+    assert_same(found, expected, ["neg_log10_p", "beta", "standard_error"], rtol=1e-3)
+
+
+def test_a_spread_that_follows_a_covariate_draws_a_warning():
+    rng = np.random.default_rng(0)
+    group = np.arange(1000) < 100
+    with pytest.warns(GdcWarning, match="spread of the trait 'y' depends"):
+        gdcdist.gdc_test(
+            rng.binomial(2, 0.1, 1000), rng.lognormal(0.7 * group, 0.7), group, method="saddlepoint"
+        )

@@ -106,6 +106,7 @@ def test_mistakes_with_events_are_named():
     for data, options, message in [
         (ds, {"trait_type": "survival"}, "go together"),
         (ds, {"events": "event"}, "go together"),
+        (ds, KINDS["survival"] | {"covariates": "event"}, "cannot be a covariate"),
         (ds, {"trait_type": "survival", "events": ["event"] * 2}, "names 2 for 1"),
         (ds.assign(y=ds.y - 1), KINDS["survival"], "holds times to an event"),
         (ds.assign(event=ds.event + (ds.y > 1)), KINDS["survival"], "'event' marks no events.*'2'"),
@@ -284,3 +285,11 @@ def test_from_the_command_line_to_the_catalog(kind, tmp_path, monkeypatch):
         metadata = yaml.safe_load((tmp_path / "c.tsv-meta.yaml").read_text())
         assert f"log {'odds' if kind == 'binary' else 'hazard'} ratio" in metadata["author_notes"]
     assert metadata["samples"][0].get("case_count") == (n_cases if kind == "binary" else None)
+
+
+def test_tables_of_different_types_of_trait_are_not_joined(tmp_path):
+    ds, paths = cohort_of("binary"), [tmp_path / "1.tsv", tmp_path / "2.tsv"]
+    for variant, options in enumerate([KINDS["binary"], KINDS["quantitative"]]):
+        results = gdcdist.gwas_gdc(ds.isel(variants=[variant]), traits="y", **options)
+        gdcdist.write_results(results, paths[variant], progress=False)
+    assert "traits of the type" in run("leads", *paths, fails=True).stderr

@@ -13,7 +13,6 @@ from gdcdist import plots
 from gdcdist._cli.options import options_for
 from gdcdist._cli.run_results import Arguments, new_file, read_results
 from gdcdist._errors import InputError
-from gdcdist._results.outputs import TYPE_MARKS
 from gdcdist._storage.location import Location
 from gdcdist.plots._overview import overview_figure
 from gdcdist.plots._versus import FIT
@@ -29,9 +28,7 @@ def run_plot(arguments: Arguments) -> None:
     if arguments["versus_additive"]:
         figure = _square_figure()
         chosen |= {} if threshold is None else {"threshold": threshold}
-        plots.gdc_versus_additive(
-            read_results(arguments, [*FIT, *TYPE_MARKS.values()]), **chosen, ax=figure.subplots()
-        )
+        plots.gdc_versus_additive(read_results(arguments, FIT), **chosen, ax=figure.subplots())
     else:
         thresholds = None if threshold is None else [threshold]
         figure = overview_figure(

@@ -69,6 +69,7 @@ def _check_same_tests(one: _Part, other: _Part) -> None:
         screened = (test for test in layout.tests if layout.is_screened(part.results, test))
         return {
             "the trait": set(layout.traits),
+            "traits of the type": {layout.trait_type(part.results)},
             "the test": {test.label for test in layout.tests},
             "screened p-values for": {test.label for test in screened},
         }

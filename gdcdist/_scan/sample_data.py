@@ -85,7 +85,8 @@ def _read_columns(
         elif role == "trait" or values.dtype.kind not in "OSUT":
             raise InputError(
                 f"The {role} {name!r} is not numeric: it holds {preview(pd.unique(values[:, 0]))}."
-                + " For a disease, give trait_type='binary' (--trait-type)." * (role == "trait")
+                + " For a disease, give trait_type='binary' (--trait-type)."
+                * (values.dtype.kind in "OSUT")
             )
         else:
             for label, column in zip(own_labels, values.T, strict=True):

@@ -201,6 +201,8 @@ def check_trait_type(trait_type: str, events: Any) -> None:
 def _check_pairings(given: Mapping[str, Any]) -> None:
     trait_type, method = given["trait_type"], given["method"]
     check_trait_type(trait_type, given["events"])
+    if shared := set(as_tuple(given["events"])) & set(as_tuple(given["covariates"])):
+        raise InputError(f"{preview(shared)} marks the events, so it cannot be a covariate.")
     if given["omnibus"] and method == "screen":
         raise InputError("omnibus needs p-values, and method='screen' leaves most as bounds.")
     is_quantity = trait_type == "quantitative"

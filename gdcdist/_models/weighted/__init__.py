@@ -94,6 +94,13 @@ class WeightedFit(Fit):
                 count = min(n_cases, count - n_cases) if noun == "cases" else n_cases
                 least = max(_FEW_CASES, _CASES_PER_COVARIATE * n_covariates)
             few += [name] * (count < least)
+        pairs = zip(self.trait_names, self.traits, strict=True)
+        if uneven := [name for name, null in pairs if null.has_uneven_spread]:
+            warn(
+                f"The spread of the trait {preview(uneven)} depends on the covariates. The saddle "
+                "point takes all errors to be alike, so alleles that are commoner where it is wide "
+                "get too small a p. Transform the trait, or use inverse_normal (--inverse-normal)."
+            )
         if few:
             noun = noun.replace("cases", "cases or controls")
             warn(

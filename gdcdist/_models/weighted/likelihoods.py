@@ -1,6 +1,7 @@
 """The logistic and the Cox likelihood, and their maxima."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -13,7 +14,7 @@ _MOST_STEPS = 100
 _CONVERGED = 1e-8
 # Near a maximum, such a step moves no linear predictor by this much. Towards infinity it does.
 _DRIFTING = 0.3
-_LONGEST_STEP = 5.0
+_SHORTEST_STEP = 1e-12
 
 
 class Point(NamedTuple):
@@ -21,6 +22,9 @@ class Point(NamedTuple):
     # Each sample's chance of being a case, or its cumulative hazard.
     expected: Floats
     information: Floats
+    # From the information's inverse to the slope of Firth's penalty, and what that adds to the
+    # curvature as far as is cheap to know.
+    penalty: Callable[[Floats], tuple[Floats, Floats | float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +43,6 @@ class Likelihood(ABC):
     @abstractmethod
     def variance(expected: Floats) -> Floats: ...
 
-    @staticmethod
-    @abstractmethod
-    def skew(expected: Floats) -> tuple[Floats | float, Floats | float]:
-        """Return the third cumulant over the second, and half of how fast that falls."""
-
 
 @dataclass(frozen=True, eq=False)
 class Logistic(Likelihood):
@@ -53,8 +52,14 @@ class Logistic(Likelihood):
         odds = np.exp(-abs(predictor))
         expected = np.where(predictor > 0, 1, odds) / (1 + odds)
         misses = np.maximum(np.where(self.observed, -predictor, predictor), 0)
-        information = columns.T @ (columns * (odds / (1 + odds) ** 2)[:, None])
-        return Point(-float((misses + np.log1p(odds)).sum()), expected, information)
+        weights = odds / (1 + odds) ** 2
+
+        def penalty(inverse: Floats) -> tuple[Floats, Floats]:
+            leverages = weights * _squares(columns, inverse)
+            return columns.T @ (leverages * (0.5 - expected)), _gram(columns, leverages * weights)
+
+        log_likelihood = -float((misses + np.log1p(odds)).sum())
+        return Point(log_likelihood, expected, _gram(columns, weights), penalty)
 
     def take(self, samples: Array) -> "Logistic":
         return Logistic(self.observed[samples])
@@ -62,10 +67,6 @@ class Logistic(Likelihood):
     @staticmethod
     def variance(expected: Floats) -> Floats:
         return expected * (1 - expected)
-
-    @staticmethod
-    def skew(expected: Floats) -> tuple[Floats, Floats]:
-        return 1 - 2 * expected, expected * (1 - expected)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +92,19 @@ class Cox(Likelihood):
         expected = risks * np.r_[0, np.cumsum(n_events / totals)][self.ranks]
         means = np.array([at_risk(risks * own) for own in columns.T]).reshape(-1, len(totals))
         means /= totals
-        information = columns.T @ (columns * expected[:, None]) - (means * n_events) @ means.T
+
+        def penalty(inverse: Floats) -> tuple[Floats, float]:
+            """The information changes by the third moments of those at risk."""
+            squares, pulls = _squares(columns, inverse), inverse @ means
+            so_far = np.pad(np.cumsum(pulls * (n_events / totals), axis=1), [(0, 0), (1, 0)])
+            crossed = np.einsum("ij,ji->i", columns, so_far[:, self.ranks])
+            of_means = 2 * (pulls * means).sum(axis=0) - at_risk(risks * squares) / totals
+            slope = columns.T @ (expected * squares - 2 * risks * crossed)
+            return (slope + means @ (n_events * of_means)) / 2, 0.0
+
+        information = _gram(columns, expected) - (means * n_events) @ means.T
         log_likelihood = predictor[self.observed].sum() - n_events @ np.log(totals)
-        return Point(float(log_likelihood), expected, information)
+        return Point(float(log_likelihood), expected, information, penalty)
 
     def take(self, samples: Array) -> "Cox":
         return Cox.of(self.observed[samples], self.ranks[samples])
@@ -101,10 +112,6 @@ class Cox(Likelihood):
     @staticmethod
     def variance(expected: Floats) -> Floats:
         return expected
-
-    @staticmethod
-    def skew(expected: Floats) -> tuple[float, float]:
-        return 1.0, 0.0
 
 
 class Maximum(NamedTuple):
@@ -129,36 +136,31 @@ def maximise(likelihood: Likelihood, columns: Floats, start: Floats, *, firth: b
     for _ in range(_MOST_STEPS):
         gradient, curvature = columns.T @ (likelihood.observed - point.expected), point.information
         if firth:
-            gradient, curvature = _with_penalty(likelihood, columns, point, gradient)
+            slope, bend = point.penalty(np.linalg.pinv(curvature, hermitian=True))
+            gradient, curvature = gradient + slope, curvature + bend
         step = np.linalg.lstsq(curvature, gradient, rcond=1e-15)[0].astype(float)
-        moves, weights = columns @ step, likelihood.variance(point.expected)
+        promise, moves = gradient @ step, columns @ step
         if not likelihood.has_intercept:
-            moves -= weights @ moves / weights.sum()
-        if gradient @ step < _CONVERGED and abs(moves).max() < _DRIFTING:
+            moves -= np.average(moves, weights=point.expected)
+        if promise < _CONVERGED and (firth or abs(moves).max() < _DRIFTING):
             coefficients = coefficients + step
             return Maximum(coefficients, point if firth else evaluate(coefficients)[1])
-        if gradient @ step < _CONVERGED and not firth:
+        size = 1.0
+        # Asking for a share of what was promised ends a zigzag. The slack is for rounding.
+        least = height - 1e-12 * abs(height)
+        while (trial := evaluate(coefficients + size * step))[0] < least + size * promise / 4:
+            if (size := size / 2) < _SHORTEST_STEP:
+                break
+        if promise < _CONVERGED or size < _SHORTEST_STEP:
             break
-        # Without the penalty, long steps are how a separation is found soon.
-        size = min(_LONGEST_STEP / abs(moves).max(), 1) if firth else 1.0
-        # The slack is for rounding; and Cox's penalty has not quite the slope that is taken for it.
-        while (trial := evaluate(coefficients + size * step))[0] < height - (
-            0.05 if firth else 1e-6
-        ):
-            size /= 2
         coefficients, (height, point) = coefficients + size * step, trial
     return Maximum(coefficients, point, step, abs(moves) >= _DRIFTING)
 
 
-def _with_penalty(
-    likelihood: Likelihood, columns: Floats, point: Point, gradient: Floats
-) -> tuple[Floats, Floats]:
-    """For Cox, the leverages are those of a Poisson model with the same weights."""
-    weights = likelihood.variance(point.expected)
-    if not likelihood.has_intercept:
-        columns = columns - weights @ columns / weights.sum()
-    inverse = np.linalg.pinv(point.information, hermitian=True)
-    leverages = weights * np.einsum("ij,ij->i", columns @ inverse, columns)
-    skew, bend = likelihood.skew(point.expected)
-    curvature = point.information + columns.T @ (columns * (leverages * bend)[:, None])
-    return gradient + columns.T @ (leverages * skew) / 2, curvature
+def _gram(columns: Floats, weights: Floats) -> Floats:
+    return columns.T @ (columns * weights[:, None])
+
+
+def _squares(columns: Floats, form: Floats) -> Floats:
+    squares: Floats = np.einsum("ij,ij->i", columns @ form, columns)
+    return squares

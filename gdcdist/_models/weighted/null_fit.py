@@ -25,7 +25,7 @@ FEWEST_CASES = 5
 # Samples whose logits, or log hazards, are this close can stand in for each other.
 _LEVEL_WIDTH = 0.25
 # A sample with less weight tells nothing.
-_WEIGHTLESS = 1e-6
+_WEIGHTLESS, _CERTAIN = 1e-6, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,8 @@ class NullTrait:
     # The covariates that leave no doubt about some samples, and how many those are.
     separating: Sequence[str] = ()
     n_separated: int = 0
+    # Whether the size of least squares' residuals follows the covariates.
+    has_uneven_spread: bool = False
 
     @property
     def kind(self) -> int:
@@ -81,8 +83,7 @@ class NullTrait:
         columns, own = np.asfortranarray(np.c_[basis, terms.T]), slice(basis.shape[1], None)
         found = maximise(self.likelihood, columns, np.r_[self.coefficients, start], firth=True)
         variances = np.linalg.pinv(found.point.information, hermitian=True).diagonal()
-        unless_failed = 1.0 if found.drift is None else np.nan
-        return found.coefficients[own] * unless_failed, np.sqrt(variances[own]) * unless_failed
+        return found.coefficients[own], np.sqrt(variances[own])
 
 
 class _Basis(NamedTuple):
@@ -179,6 +180,7 @@ class _Fitter:
             length=(spread * left).item(),
             transform=self._whole.transform,
             coefficients=np.zeros(0),
+            has_uneven_spread=_is_uneven(abs(residuals), basis),
         )
 
     def _most_likely(self, trait: int, whole: Likelihood) -> NullTrait:
@@ -188,7 +190,7 @@ class _Fitter:
         kept = np.flatnonzero(
             whole.ranks if isinstance(whole, Cox) else np.ones_like(whole.observed)
         )
-        n_at_risk = len(kept)
+        n_separated = 0
         separating: dict[str, None] = {}
         while True:
             basis = self._whole if len(kept) == len(self._samples) else self._basis(kept)
@@ -199,16 +201,20 @@ class _Fitter:
             found = maximise(likelihood, basis.columns[:, first:], start[first:], firth=False)
             weights = likelihood.variance(found.point.expected)
             if found.drift is None or found.drifting is None:
-                break
+                # An outlying covariate can make an outcome so certain that rounding loses its odds.
+                is_certain = abs(likelihood.observed - found.point.expected) + weights < _CERTAIN
+                if not is_certain.any():
+                    break
+                kept = kept[~is_certain]
+                continue
             separating |= dict.fromkeys(
                 self._behind(basis.transform[:, first:] @ found.drift, kept)
             )
             is_lost = found.drifting & (weights < _WEIGHTLESS)
-            kept = kept[~is_lost]
+            kept, n_separated = kept[~is_lost], n_separated + int(is_lost.sum())
             if not is_lost.any() or min(_counts(whole.take(kept)).values()) < FEWEST_CASES:
                 raise self._separated(trait, whole, list(separating))
-        # Far from the others, a sample can be so certain that its weight is rounded away.
-        expected = np.clip(found.point.expected, 1e-200, 1 - 1e-15 if whole.has_intercept else None)
+        expected = np.clip(found.point.expected, 1e-100, 1 - 1e-15 if whole.has_intercept else None)
         weights = likelihood.variance(expected)
         root = np.linalg.cholesky(basis.columns.T @ (basis.columns * weights[:, None])).T
         levels = np.log(expected * expected / weights) / _LEVEL_WIDTH
@@ -218,14 +224,14 @@ class _Fitter:
             samples=self._samples if len(kept) == len(self._samples) else self._samples[kept],
             likelihood=likelihood,
             expected=expected,
-            levels=np.floor(np.maximum(levels, -2000)).astype(np.int16),
+            levels=np.floor(levels).astype(np.int16),
             table=cumulants.NO_TABLE,
             total_weight=float(weights.sum()),
             length=len(self._samples) / np.sqrt(weights.sum()),
             transform=basis.transform @ np.linalg.inv(root),
             coefficients=(root[:, first:] @ found.coefficients)[first:],
             separating=list(separating),
-            n_separated=n_at_risk - len(kept),
+            n_separated=n_separated,
         )
 
     def _check_counts(self, trait: int, likelihood: Likelihood) -> None:
@@ -251,10 +257,17 @@ class _Fitter:
         return UntestableTraitError(
             f"The covariate {preview(names)} separates {what} of the trait "
             f"{self._design.trait_names[trait]!r}, so nothing is left to test. If it follows from "
-            "the trait, as an age at diagnosis does, leave it out.",
+            "the trait, as an age at diagnosis does, leave it out. Else look for an outlier in it.",
             trait,
             Status.CONSTANT_TRAIT,
         )
+
+
+def _is_uneven(sizes: Floats, basis: Floats) -> bool:
+    """Whether the sizes' fit varies by a fifth of their mean, and by far more than chance."""
+    explained, n_covariates = np.square(basis[:, 1:].T @ sizes).sum(), basis.shape[1] - 1
+    by_chance = sizes.var() * (n_covariates + 7 * np.sqrt(n_covariates) + 15)
+    return bool(explained > max(by_chance, len(sizes) * (sizes.mean() / 5) ** 2))
 
 
 def _counts(likelihood: Likelihood) -> dict[str, int]:

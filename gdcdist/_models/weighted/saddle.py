@@ -24,16 +24,17 @@ _FIRST_REACH = 4.0
 
 
 class Tilt(NamedTuple):
-    # I, the most that t'S - K(t) reaches.
+    # t'S - K(t). Without the penalty it is I, the most that this can be.
     rate: float
     first: float
     second: float
-    # The inverse of K'' in those two coordinates, on its diagonal. The first is 0 if the search
-    # gave up, and then ``rate`` is too small.
+    # The inverse of K'' in those two coordinates, on its diagonal.
     first_variance: float
     second_variance: float
     # det K'' over the sum of the weights.
     determinant: float
+    # If the search gave up, the rate is too small.
+    is_found: bool
 
 
 @kernel()
@@ -63,12 +64,12 @@ def find_tilt(
     tilt, trial, step, gradient = np.zeros((4, 3))
     inverse, curvature = np.empty((2, 3, 3))
     height, reach, size, is_found = -math.inf, _FIRST_REACH, 1.0, False
-    determinant = first_variance = second_variance = 0.0
+    promise = determinant = first_variance = second_variance = 0.0
     for _ in range(_MOST_STEPS):
         for j in range(3):
             trial[j] = tilt[j] + size * step[j]
         found, own = _evaluate(site, values, rest, goal, trial, firth, gradient, inverse, curvature)
-        if not (found >= height - 1e-9 * (1 + abs(height)) and own > 0):
+        if not (found >= height + size * promise / 4 - 1e-10 * (1 + abs(height)) and own > 0):
             size, reach = size / 2, reach / 2
             continue
         height, determinant = found, own / site.total_weight
@@ -85,7 +86,8 @@ def find_tilt(
             break
         reach = min(reach, length)
         size, reach = reach / length, max(2 * reach, _FIRST_REACH)
-    return Tilt(height, tilt[0], tilt[1], first_variance * is_found, second_variance, determinant)
+    rate = height - math.log(determinant * site.total_weight) / 2 if firth else height
+    return Tilt(rate, tilt[0], tilt[1], first_variance, second_variance, determinant, is_found)
 
 
 @kernel()

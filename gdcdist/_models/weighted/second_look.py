@@ -168,7 +168,7 @@ class _Candidates:
         return strengths
 
     def _estimate(self, effect: _Effect, site: Site, at: int) -> list[float]:
-        """Return the effects, the last one's standard error, and their size as a chi-square.
+        """Return the effects, the last one's standard error, and the likelihood ratio's chi-square.
 
         The covariates keep their effects, and enter through the adjusted features.
         """
@@ -177,14 +177,12 @@ class _Candidates:
             tilt = find_tilt(site, (1.0, 0.0), (score[0], score[1]), math.inf, True)
             slopes = np.array([tilt.first, tilt.second]) @ self._whitening[at] / scale
             error = math.sqrt(tilt.second_variance) * self._whitening[at, 1, 1] / scale
-            square = tilt.first * score[0] + tilt.second * score[1]
         else:
             axis = effect.mixes[0] @ self._roots[at]
             axis, scale = axis / math.hypot(*axis), scale * math.hypot(*axis)
             tilt = find_tilt(site, (axis[0], axis[1]), (axis @ score, math.nan), math.inf, True)
             slopes, error = np.array([tilt.first / scale]), math.sqrt(tilt.first_variance) / scale
-            square = tilt.first * (axis @ score)
-        return [*slopes, error, square] if tilt.first_variance else [math.nan] * (len(slopes) + 2)
+        return [*slopes, error, 2 * tilt.rate]
 
     def _adjusted(self, sites: Array, look: Look) -> Iterator[Floats]:
         """Yield each site's features less the covariates' part, for all samples."""

@@ -68,5 +68,5 @@ def _normal_deviates(tilts: Tilt) -> Floats:
     rate = np.maximum(tilts.rate, 1e-12)
     v, u = np.sqrt(2 * rate), np.maximum(tilts.first, 0) * np.sqrt(tilts.determinant)
     with np.errstate(divide="ignore"):
-        z = v + np.log(np.where(tilts.first_variance > 0, u, 0) / v) / v
+        z = v + np.log(np.where(tilts.is_found, u, 0) / v) / v
     return np.asarray(np.maximum(np.maximum(z, -ndtri_exp(-rate)), 0))
