@@ -48,7 +48,8 @@ def _leanings(chances, residuals, divergence):
             is_short = size * residuals @ tilted @ direction - log_norms.sum() < divergence
             low, high = (size, high) if is_short else (low, size)
         tilts.append(low * direction)
-    return np.array(tilts)
+    # Rare variants reach significance along the additive axis alone, so that gets half the draws.
+    return np.array(tilts + tilts[1 :: _DIRECTIONS // 2] * (_DIRECTIONS // 2))
 
 
 def _tilted(chances, residuals, tilt):
