@@ -35,6 +35,7 @@ lint: .venv/current/.installed
 benchmark: .venv/sgkit/.installed
 	.venv/sgkit/bin/python -m benchmarks.speed
 	.venv/sgkit/bin/python -m benchmarks.scale
+	.venv/sgkit/bin/python -m benchmarks.relatives
 
 # Needs uv. Resolves the newest versions that each stack allows.
 pins:

@@ -14,7 +14,11 @@ from ._results.inflation import genomic_inflation as genomic_inflation
 from ._results.leads import lead_variants as lead_variants
 from ._results.store import load_results as load_results
 from ._results.write import write_results as write_results
+from ._scan.components import add_principal_components as add_principal_components
 from ._scan.gwas import gwas_gdc as gwas_gdc
+from ._scan.mixed_fit import MixedModelFit as MixedModelFit
+from ._scan.mixed_fit import load_mixed_model as load_mixed_model
+from ._scan.mixed_model import fit_mixed_model as fit_mixed_model
 from ._scan.sets import gwas_gdc_sets as gwas_gdc_sets
 from ._scan.single import gdc_test as gdc_test
 from ._simulate.cohort import simulate_cohort as simulate_cohort

@@ -7,6 +7,7 @@ from gdcdist._errors import InputError, preview
 METHODS = ("exact", "asymptotic", "screen", "appell")
 SCAN_METHODS = (*METHODS, "saddlepoint")
 TRAIT_TYPES = ("quantitative", "binary", "survival")
+SOLVERS = ("auto", "exact", "iterative")
 MISSING_CALLS = ("mean", "drop")
 ABSENT_CHUNKS = ("warn", "error", "ignore")
 MINUS_NINE = ("auto", "missing", "value")

@@ -22,6 +22,7 @@ class Status(IntEnum):
     LOW_INFO = 13
     FAILED_FILTER = 14
     MULTIALLELIC = 15
+    OUTSIDE_MIXED_MODEL = 16
 
 
 class Bound(IntEnum):

@@ -38,7 +38,7 @@ def unpack_eur(folder):
 
 
 def run_program(program, *arguments):
-    """Run plink2 or bcftools, whose packages have the same names."""
+    """Run plink2, bcftools or gemma, whose packages have the same names."""
     if shutil.which(program) is None:
         _unavailable(program)
     done = subprocess.run([program, *map(str, arguments)], capture_output=True, text=True)

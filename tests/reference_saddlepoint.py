@@ -23,8 +23,11 @@ class Null:
 
 def logistic(y, z):
     design = np.column_stack([np.ones(len(y)), z])
-    logit = design @ sm.Logit(y, design).fit(disp=0, tol=1e-12).params
-    mu = special.expit(logit)
+    return bernoulli(y, sm.Logit(y, design).fit(disp=0, tol=1e-12).predict(), design)
+
+
+def bernoulli(y, mu, design):
+    logit = special.logit(mu)
 
     def cumulants(t):
         value = np.logaddexp(0, logit + t) - np.logaddexp(0, logit) - mu * t

@@ -26,7 +26,9 @@ from gdcdist._engine.cluster import local_cluster
 from gdcdist._storage.location import Location
 from tests import s3_server
 from tests.cohorts import BITSHUFFLE, assert_same, cohort, messy_calls, save, scan, shorten
+from tests.families import family_cohort
 from tests.test_direct_files import FILES, assert_same_tests, opened, small, write_files
+from tests.test_mixed_model import fitted
 from tests.test_sets import scan_sets, windowed
 from tests.test_trait_types import KINDS, assert_alike, cohort_of
 
@@ -144,6 +146,25 @@ def test_a_scan_that_looks_again_resumes_on_the_workers(kind, client, tmp_path):
     chunk.write_bytes(intact)
     run()
     assert_alike(shorten(gdcdist.load_results(out)).compute(), expected)
+
+
+def test_a_mixed_model_is_fitted_and_scanned_on_the_workers(client, tmp_path):
+    ds = gdcdist.load_dataset(save(family_cohort(), tmp_path / "s", 300, 300))
+    with dask.config.set(scheduler="sync"):
+        expected = scan(ds, mixed_model=fitted(ds, solver="iterative"))
+    fitted(ds, solver="iterative").save(tmp_path / "fit.npz")
+    intact = (chunk := tmp_path / "s/call_genotype/3.0.0").read_bytes()
+    chunk.write_bytes(intact[:-1])
+
+    def run():
+        results = gdcdist.gwas_gdc(ds, traits="y", covariates="z", mixed_model=tmp_path / "fit.npz")
+        gdcdist.write_results(results, tmp_path / "r.zarr", progress=False)
+
+    with pytest.raises(StorageError):
+        run()
+    chunk.write_bytes(intact)
+    run()
+    assert_alike(shorten(gdcdist.load_results(tmp_path / "r.zarr")).compute(), expected)
 
 
 def test_persisted_genotypes_can_be_written(client, tmp_path):

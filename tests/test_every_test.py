@@ -161,7 +161,7 @@ def test_strong_inflation_is_more_than_chance(count, factor, warns):
     chi2 = factor * stats.chi2.ppf((np.arange(count) + 0.5) / count, 1)
     results = made_results(-np.log10(stats.chi2.sf(chi2, 1)))
     if warns:
-        with pytest.warns(GdcWarning, match=r"up to 1\.20.*principal components.*--loco"):
+        with pytest.warns(GdcWarning, match=r"up to 1\.20.*principal components.*--mixed-model"):
             summary_of(results, 5000)
     else:
         assert "Strong" not in summary_of(results, 5000)

@@ -10,7 +10,7 @@ from scipy import stats
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NOTEBOOKS = [
     "1-quick-start",
-    "2-mice-with-sgkit",
+    "2-mice",
     "3-cluster-and-s3",
     "4-choosing-b",
     "5-simulation-study",

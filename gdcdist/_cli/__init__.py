@@ -10,7 +10,7 @@ from gdcdist._cli.convert import checksum, convert
 from gdcdist._cli.demo import demo
 from gdcdist._cli.report import reporting
 from gdcdist._cli.results import export, leads, plot, plot_genotype
-from gdcdist._cli.scan import scan
+from gdcdist._cli.scan import fit, scan
 from gdcdist._errors import InputError
 from gdcdist._version import __version__
 
@@ -36,7 +36,7 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (demo, convert, checksum, scan, plot, plot_genotype, leads, export):
+for _command in (demo, convert, checksum, fit, scan, plot, plot_genotype, leads, export):
     main.add_command(_command)
 
 

@@ -33,7 +33,9 @@ _ANSWERS = {
     "--var-filter": "use --pass-only",
     "--update-sex": "put sex into a table, and name its column with --sex",
     "--condition-list": "use --condition, with the IDs",
-    "--pred": "use --loco",
+    "--pred": "use --mixed-model, or --loco for regenie's own predictions",
+    "--step": "step 1 is `gdcdist fit`, and step 2 `gdcdist scan --mixed-model FILE`",
+    "--pca": "use --pcs N",
     "--input-missing-phenotype --no-input-missing-phenotype": "use --minus-nine",
     "--memory --bsize --allow-extra-chr --allow-no-sex --silent": "leave it out",
 }

@@ -1,30 +1,20 @@
-"""The arguments of ``gdcdist scan``."""
+"""The arguments of ``gdcdist scan`` and ``gdcdist fit``."""
 
-from functools import partial
 from typing import Any
 
 import click
 
 from gdcdist import _choices
-from gdcdist._cli import options
+from gdcdist._cli import inputs, options
 from gdcdist._cli.other_tools import AnsweringCommand
-
-# Split only once the tables are read, since a name can hold a comma.
-_columns = partial(click.option, multiple=True, metavar="NAMES")
 
 
 @click.command(cls=AnsweringCommand, no_args_is_help=True)
-@click.argument("stores", metavar="GENOTYPES...", nargs=-1, required=True)
-@options.files("--pheno", "Table of traits, with sample IDs.", required=True)
-@options.files("--covar", "Table of covariates, if they are not in --pheno.")
-@_columns("--traits", help="Columns to test.  [default: all of --pheno but sex and the covariates]")
-@_columns("--covariates", help="Columns to adjust for.  [default: all of --covar]")
-@options.trait_type
-@_columns("--events", help="For survival: each trait's column of 1 for an event, 0 if censored.")
+@inputs.data
+@inputs.columns(
+    "--events", help="For survival: each trait's column of 1 for an event, 0 if censored."
+)
 @click.option("--sex", metavar="NAME", help="The column of sex, for X and Y.  [default: found]")
-@options.sample_file
-@options.ref_allele
-@click.option("--autosomes", type=click.IntRange(1), help="Of the species, if X has a number.")
 @click.option(
     "--out",
     required=True,
@@ -66,8 +56,14 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 @click.option("--digits", type=int, help="Precision of --method appell.  [default: 20]")
 @click.option("--screen-above", type=float, help="M of --method screen.  [default: 1e-3]")
 @click.option("--screen-below", type=float, help="m of --method screen.  [default: 1e-32]")
-@click.option("--inverse-normal", is_flag=True, help="Replace traits by normal scores of ranks.")
-@options.names("--condition", help="Variants to adjust for, by ID or CONTIG:POSITION[:REF:ALT].")
+@click.option(
+    "--mixed-model",
+    is_flag=False,
+    flag_value="",
+    metavar="[FILE]",
+    help="Allow for relatives: with a fit from `gdcdist fit`, or else one that is made now.",
+)
+@inputs.no_dominance
 @options.files("--loco", "The _pred.list file from step 1 of regenie.")
 @options.files("--sets", "Test the variants of each interval jointly.", metavar="BED")
 @click.option("--windows", is_flag=True, help="Test the store's sgkit windows as sets.")
@@ -78,8 +74,6 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 )
 @options.files("--variants", "Scan only these variants.")
 @options.files("--exclude", "Leave out these variants.")
-@options.files("--keep", "Use only these samples: IID, or FID and IID.")
-@options.files("--remove", "Leave out these samples.")
 @click.option("--min-allele-count", "--mac", "min_allele_count", type=float, help="Minor allele.")
 @click.option(
     "--min-allele-frequency", "--maf", "min_allele_frequency", type=float, help="Likewise."
@@ -88,35 +82,8 @@ _columns = partial(click.option, multiple=True, metavar="NAMES")
 @click.option("--min-hwe-p", type=float, help="Of the exact test of Hardy-Weinberg equilibrium.")
 @click.option("--min-info", type=float, help="Imputation quality, with --dosage.")
 @click.option("--pass-only", is_flag=True, help="Leave variants untested that failed a FILTER.")
-@_columns("--categorical", help="Covariates whose numbers are codes.")
-@click.option("--id-column", multiple=True, metavar="NAME", help="A table's column of sample IDs.")
-@click.option(
-    "--minus-nine",
-    type=click.Choice(_choices.MINUS_NINE),
-    default="auto",
-    show_default=True,
-    help="What -9 means in the tables.",
-)
-@click.option("--encoding", help="Of the tables.  [default: detected]")
-@click.option(
-    "--decimal",
-    type=click.Choice(_choices.DECIMAL_MARKS),
-    help="Decimal mark.  [default: detected]",
-)
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
-@click.option(
-    "--absent-chunks",
-    type=click.Choice(_choices.ABSENT_CHUNKS),
-    help="An absent chunk is all zero, or was lost.  [default: warn; error if it must be lost]",
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@click.option("--workers", type=click.IntRange(1), help="Run on a local cluster of this size.")
-@click.option(
-    "--threads", type=click.IntRange(1), help="In all, on this machine.  [default: cores]"
-)
-@options.storage_options
-@options.overwrite
-@options.no_progress
+@inputs.reading
+@inputs.running
 def scan(**arguments: Any) -> None:
     """Test variants for association with quantitative, binary or survival traits.
 
@@ -131,3 +98,31 @@ def scan(**arguments: Any) -> None:
     from gdcdist._cli.run_scan import run_scan
 
     run_scan(arguments)
+
+
+@click.command(cls=AnsweringCommand, no_args_is_help=True)
+@inputs.data
+@click.option("--out", required=True, metavar="FILE", help="For the fit, such as fit.npz.")
+@inputs.no_dominance
+@click.option(
+    "--solver",
+    type=click.Choice(_choices.SOLVERS),
+    default="auto",
+    help="[default: exact up to 4,000 samples]",
+)
+@inputs.reading
+@inputs.running
+def fit(**arguments: Any) -> None:
+    """Fit a mixed model once, for scans of related samples.
+
+    GENOTYPES hold markers across the genome, such as those of an array.
+
+    \b
+    Example:
+      gdcdist fit array.bed --pheno traits.tsv --traits ggt --covariates age,sex --out fit.npz
+      gdcdist scan chr1.bgen --pheno traits.tsv --traits ggt --covariates age,sex \\
+          --mixed-model fit.npz --out chr1.zarr
+    """
+    from gdcdist._cli.run_scan import run_fit
+
+    run_fit(arguments)

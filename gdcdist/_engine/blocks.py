@@ -120,19 +120,24 @@ class Blocks:
         return xr.Dataset(variables, coords, self.results.attrs)
 
 
+def is_watched() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
 def progress_bar(total: int, done: int, unit: str, shown: bool) -> Any:
+    return _bar(shown, total=total, initial=done, unit=f" {unit}", unit_scale=True)
+
+
+def counter(name: str, shown: bool) -> Any:
+    """For steps whose number is not known beforehand."""
+    return _bar(shown, desc=name, unit=" steps")
+
+
+def _bar(shown: bool, **options: Any) -> Any:
     with warnings.catch_warnings():
         # In a notebook without widgets, tqdm warns and then draws a text bar, which is fine.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=f" {unit}",
-        unit_scale=True,
-        disable=not shown,
-        mininterval=0.2 if is_watched else 30,
-        maxinterval=60,
-    )
+    interval = 0.2 if is_watched() else 30
+    return tqdm(disable=not shown, mininterval=interval, maxinterval=60, **options)

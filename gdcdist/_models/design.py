@@ -49,6 +49,22 @@ class Design:
         filled = np.where(np.isnan(features), called_means(features), features)
         return np.column_stack([self.covariates[samples], filled])
 
+    def with_conditions_as_covariates(self, variants: Sequence[str]) -> "Design":
+        """Their missing calls then take one mean for all traits."""
+        if self.conditions is None:
+            return self
+        samples = usable_samples(self).any(axis=1)
+        filled = np.where(
+            np.isnan(self.conditions), called_means(self.conditions[samples]), self.conditions
+        )
+        names = [f"{'+'.join(sorted(variants))}:{at + 1}" for at in range(filled.shape[1])]
+        return replace(
+            self,
+            covariates=np.column_stack([self.covariates, filled]),
+            covariate_names=[*self.covariate_names, *names],
+            conditions=None,
+        )
+
     def of_traits(self, traits: Array) -> "Design":
         if len(traits) == len(self.trait_names):
             return self

@@ -43,6 +43,8 @@ class Scores:
     cases: Floats | None = None
     # (sites, features, basis): the centred features on an orthonormal basis of the covariates.
     on_basis: Floats | None = None
+    # If ``gram`` allows for related samples: what it would be if they were not.
+    plain_gram: Floats | None = None
     # On (sites, traits): what a second look found, and NaN where there was none.
     refined: Mapping[Hashable, Floats] = field(default_factory=dict)
 

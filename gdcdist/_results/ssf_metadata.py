@@ -116,6 +116,8 @@ def document(
         )
     if approximation := _APPROXIMATIONS.get(settings.get("method")):
         notes += f" p_value is a {approximation} approximation."
+    if settings.get("mixed_model"):
+        notes += " Both allow for related samples, by a mixed model without the tested chromosome."
     if settings.get("inverse_normal"):
         notes += " The trait was replaced by the normal scores of its ranks."
     if conditions := settings.get("condition"):

@@ -27,8 +27,8 @@ _SITES_SHOWN = {
 _COUNTS = "genotypes"
 _REMEDIES = (
     "Unless the trait is highly polygenic or only a known locus was scanned, the p-values are too "
-    "small. For population structure, add principal components to --covariates; for relatives, "
-    "use --loco; for a skewed trait or outliers, --method saddlepoint or --inverse-normal."
+    "small. For population structure, add principal components (--pcs); for relatives, "
+    "use --mixed-model; for a skewed trait or outliers, --method saddlepoint or --inverse-normal."
 )
 
 

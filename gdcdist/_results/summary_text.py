@@ -16,7 +16,11 @@ def describe_analysis(record: Mapping[str, Any], left_out_before: Mapping[str, i
         each = [f"{count:,} of {trait}" for trait, count in cases.items()]
         lines.append(f"{noun}: {listed(each, 5)}. beta is a log {ratio} ratio.")
     if "covariates" in settings:
-        lines.append(f"Covariates: {listed(settings['covariates']) or 'none'}")
+        covariates = record.get("mixed_model", settings)["covariates"]
+        lines.append(f"Covariates: {listed(covariates) or 'none'}")
+    if mixed := record.get("mixed_model"):
+        parts = "additive and dominance" if mixed["dominance"] else "additive"
+        lines.append(f"Mixed model: {parts}, {mixed['markers']:,} markers, {mixed['solver']}")
     if settings.get("condition"):
         lines.append(f"Conditioned on: {listed(settings['condition'])}")
     filters = [

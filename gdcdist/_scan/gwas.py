@@ -1,7 +1,8 @@
 """The scan of single variants."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -17,6 +18,10 @@ from gdcdist._scan.results import lazy_results, merge_with_input
 from gdcdist._scan.settings import VariantSettings
 from gdcdist._scan.setup import set_up
 from gdcdist._scan.variant_job import VariantJob
+
+if TYPE_CHECKING:
+    from gdcdist._scan.mixed_fit import MixedModelFit
+    from gdcdist._storage.location import PathLike
 
 # Those of four alleles. One site with thirty must not give every variant 59 columns.
 _MOST_EIGENVALUES = 7
@@ -39,6 +44,7 @@ def gwas_gdc(
     combine: bool = False,
     models: str | float | Sequence[str | float] = (),
     condition: str | Sequence[str] = (),
+    mixed_model: "bool | MixedModelFit | PathLike | None" = None,
     loco: Hashable | None = None,
     inverse_normal: bool = False,
     sex: Hashable | None = None,
@@ -105,6 +111,9 @@ def gwas_gdc(
     condition
         Variants, by ID or as ``contig:position[:ref:alt]``, whose features become covariates.
         Their genotypes are read at the call.
+    mixed_model
+        For related or structured samples: what `fit_mixed_model` returned, or the path of a saved
+        fit. True fits one now, on this dataset's own markers.
     loco
         Name of leave-one-chromosome-out predictions on ``(contigs, samples, outcomes)``, in
         standard deviations of the residualised trait, such as ``"regenie_loco_prediction"``.
@@ -150,7 +159,7 @@ def gwas_gdc(
     (17, True)
     """
     settings = VariantSettings.of(locals())
-    setup = set_up(ds, settings)
+    setup = set_up(ds, settings, mixed_model)
     encoding = setup.genotypes.encoding
     job = VariantJob(encoding, setup.fit, settings.filters)
     scores = reduce_over_samples(setup.genotypes, job, setup.token)
@@ -180,3 +189,8 @@ def gwas_gdc(
         count_type="int32" if isinstance(encoding, HardCalls) else "float64",
     )
     return merge_with_input(ds, results, PREFIXES["variants"]) if merge else results
+
+
+def check_options(given: Mapping[str, Any]) -> VariantSettings:
+    """Return the settings of a scan that is given these options."""
+    return VariantSettings.of({"traits": (), **(gwas_gdc.__kwdefaults__ or {}), **given})

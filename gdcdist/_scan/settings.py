@@ -5,7 +5,7 @@ Dask's keys, the check before resuming and the provenance all follow from `Setti
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +50,8 @@ class Settings:
     add_intercept: bool = True
     trait_type: str = "quantitative"
     events: tuple[Hashable, ...] = ()
+    # The provenance says which.
+    mixed_model: bool = False
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -122,6 +124,7 @@ class VariantSettings(Settings):
             "combine": bool(given["combine"]),
             "method": given["method"] if is_exact else "saddlepoint",
             "events": as_tuple(given["events"]),
+            "mixed_model": _has_mixed_model(given),
             "omnibus": bool(given["omnibus"]),
             "min_genotype_count": fewest if given["omnibus"] else None,
             "models": tuple(dict.fromkeys(map(_model_label, as_tuple(given["models"])))),
@@ -198,6 +201,16 @@ def check_trait_type(trait_type: str, events: Any) -> None:
         )
 
 
+def check_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
+    return int(seed)
+
+
+def _has_mixed_model(given: Mapping[str, Any]) -> bool:
+    return given["mixed_model"] is not None and given["mixed_model"] is not False
+
+
 def _check_pairings(given: Mapping[str, Any]) -> None:
     trait_type, method = given["trait_type"], given["method"]
     check_trait_type(trait_type, given["events"])
@@ -206,16 +219,31 @@ def _check_pairings(given: Mapping[str, Any]) -> None:
     if given["omnibus"] and method == "screen":
         raise InputError("omnibus needs p-values, and method='screen' leaves most as bounds.")
     is_quantity = trait_type == "quantitative"
+    no_refit = given["missing"] == "drop", "each variant would need its own null fit"
+    if _has_mixed_model(given):
+        refused = {
+            "trait_type='survival'": (trait_type == "survival", "there is no frailty model"),
+            "method='saddlepoint'": (
+                is_quantity and method == "saddlepoint",
+                "it is for independent errors; use inverse_normal",
+            ),
+            "missing='drop'": no_refit,
+            "loco": (given["loco"] is not None, "both would correct for the same relatives"),
+        }
+        _refuse("mixed_model", refused)
     if is_quantity and method != "saddlepoint":
         return
     refused = {
         f"method={method!r}": (method in ("screen", "appell"), "it assumes Gaussian errors"),
         "inverse_normal": (given["inverse_normal"] and not is_quantity, "it is for quantities"),
-        "missing='drop'": (given["missing"] == "drop", "each variant would need its own null fit"),
+        "missing='drop'": no_refit,
         "combine": (given["combine"], "it is exact only for Gaussian errors; use omnibus"),
         "loco": (given["loco"] is not None, "its predictions are for Gaussian least squares"),
     }
-    subject = "method='saddlepoint'" if is_quantity else f"trait_type={trait_type!r}"
+    _refuse("method='saddlepoint'" if is_quantity else f"trait_type={trait_type!r}", refused)
+
+
+def _refuse(subject: str, refused: Mapping[str, tuple[bool, str]]) -> None:
     for option, (is_given, reason) in refused.items():
         if is_given:
             raise InputError(f"{option} does not go with {subject}: {reason}.")

@@ -1,14 +1,17 @@
 """What both scans do at the call: find the genotypes and fit the null model."""
 
 import json
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gdcdist._concurrency import single_threaded_blas
 from gdcdist._digest import digest
+from gdcdist._engine.blocks import is_watched
 from gdcdist._errors import InputError, preview, warn
 from gdcdist._genotypes.selection import find_variant
 from gdcdist._genotypes.variable import Genotypes, default_dosage, find_genotypes, read_features
@@ -47,27 +50,36 @@ def choose_model(settings: Settings) -> Model:
     return WeightedModel(settings.trait_type, settings.tests)
 
 
-def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
+def set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any = None) -> Setup:
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected a Dataset, as load_dataset returns, not {type(ds).__name__}.")
     genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
     _warn_of_unused_dosages(ds, genotypes, settings)
     with absences.recording() as absent:
-        design, left_out = _design(ds, genotypes, settings)
+        fitted = _given_fit(mixed_model) if settings.mixed_model else None
+        design, left_out = scan_design(ds, genotypes, settings, fitted)
         by_sex = find_sex_chromosomes(ds, genotypes, settings.sex)
     absences.note(absent)
-    if design.predictions is not None or by_sex:
+    if design.predictions is not None or by_sex or settings.mixed_model:
         genotypes = genotypes.with_columns(ds, "variant_contig")
     if settings.pass_only:
         genotypes = genotypes.without_failed(ds)
     model = choose_model(settings)
+    about: dict[str, Any] = {}
+    if settings.mixed_model:
+        from gdcdist._scan.mixed_fit import tie
+        from gdcdist._scan.mixed_model import fit_design
+
+        fitted = fitted or fit_design(ds, design, settings.trait_type, is_watched())
+        model, about["mixed_model"] = tie(fitted, ds, design, settings.trait_type, settings.tests)
+        design = model.design
     with single_threaded_blas():
         fit = model.fit(design)
         fit = stratify(model, design, fit, by_sex) if by_sex else fit
     fit.warn_of_misfit(design, settings.tests)
     # Without an added intercept, one of the covariates is meant to be redundant with ours.
     if len(fit.redundant) > (not settings.add_intercept):
-        _warn_of_redundant_covariates(fit)
+        warn_of_redundant_covariates(fit)
     found = {"genotypes": genotypes.name, "traits": design.trait_names}
     record = {
         "version": __version__,
@@ -75,6 +87,7 @@ def set_up(ds: xr.Dataset, settings: Settings) -> Setup:
         "samples": dict(zip(design.trait_names, fit.sample_counts.tolist(), strict=True)),
         "left_out": left_out,
         "contigs_by_sex": by_sex.names if by_sex and by_sex.sex is not None else [],
+        **about,
     }
     if settings.trait_type != "quantitative":
         cases = (design.traits == 1 if design.events is None else design.events) & usable_samples(
@@ -100,8 +113,19 @@ def _warn_of_unused_dosages(ds: xr.Dataset, genotypes: Genotypes, settings: Sett
         )
 
 
-def _design(
-    ds: xr.Dataset, genotypes: Genotypes, settings: Settings
+def _given_fit(given: Any) -> Any:
+    """Return None if the model is yet to be fitted."""
+    from gdcdist._scan.mixed_fit import MixedModelFit, load_mixed_model
+
+    if isinstance(given, str | os.PathLike):
+        return load_mixed_model(given)
+    if not isinstance(given, MixedModelFit | bool):
+        raise InputError(f"mixed_model is True, a fit, or the path of a saved one; not {given!r}.")
+    return None if given is True else given
+
+
+def scan_design(
+    ds: xr.Dataset, genotypes: Genotypes, settings: Settings, fitted: Any = None
 ) -> tuple[Design, dict[str, dict[str, int]]]:
     """Also count, for each trait, the samples that are left out, by their first cause."""
     design = read_design(
@@ -118,6 +142,14 @@ def _design(
     if settings.loco is not None:
         design = with_predictions(ds, settings.loco, design)
         left["without a prediction"] = usable_samples(design).sum(axis=0)
+    if settings.mixed_model:
+        design = design.with_conditions_as_covariates(settings.condition)
+    if fitted is not None:
+        from gdcdist._scan.mixed_fit import places_in
+
+        is_fitted = places_in(fitted, ds)[:, None] >= 0
+        design = replace(design, traits=np.where(is_fitted, design.traits, np.nan))
+        left["not in the mixed model"] = usable_samples(design).sum(axis=0)
     lost = -np.diff(list(left.values()), axis=0, prepend=len(design.traits))
     left_out = {
         trait: {cause: count for cause, count in zip(left, counts, strict=True) if count}
@@ -134,7 +166,7 @@ def _with_conditions(design: Design, features: Floats, missing: str) -> Design:
     return replace(design, traits=traits, conditions=np.nan_to_num(features))
 
 
-def _warn_of_redundant_covariates(fit: Fit) -> None:
+def warn_of_redundant_covariates(fit: Fit) -> None:
     names = [
         name if len(traits) == len(fit.sample_counts) else f"{name} (for {preview(traits)})"
         for name, traits in fit.redundant.items()

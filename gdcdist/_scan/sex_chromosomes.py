@@ -20,6 +20,7 @@ from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.model import Fit, Model
 from gdcdist._models.strata import StratifiedFit, Stratum
 from gdcdist._scan.sex_checks import may_be_doubtful, warn_of_doubtful_names, warn_of_heterozygotes
+from gdcdist._status import Status
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.sex import FEMALE, MALE, SEX_VARIABLE, UNKNOWN, sex_codes
@@ -120,6 +121,12 @@ def stratify(model: Model, design: Design, plain: Fit, found: SexChromosomes) ->
         and (lost := (found.sex == UNKNOWN) & usable_samples(design).any(axis=1)).any()
     ):
         warn(f"{lost.sum():,} samples of unknown sex are left out on {preview(found.names)}.")
+    pairs = zip(found.kinds, strata[1:], strict=True)
+    if outside := [k for k, own in pairs if (own.status == Status.OUTSIDE_MIXED_MODEL).any()]:
+        warn(
+            f"{preview(outside)} is not tested, since the mixed model was not fitted for it. For "
+            "X, make sex a covariate. For Y, fit and scan the males alone."
+        )
     numbers = {kind: at for at, kind in enumerate(found.kinds, 1)}
     # The last one is for the contig -1.
     of_contig = [numbers.get(name, 0) for name in [*found.contigs.standard_names, ""]]

@@ -14,10 +14,9 @@ from gdcdist._genotypes.block_reading import HeldBlock
 from gdcdist._genotypes.encodings import Dosages, Sites
 from gdcdist._models.counts import Filters
 from gdcdist._models.design import Design
-from gdcdist._scan.gwas import gwas_gdc
+from gdcdist._scan.gwas import check_options
 from gdcdist._scan.outcomes import read_status
 from gdcdist._scan.sample_data import check_finite, with_events
-from gdcdist._scan.settings import VariantSettings
 from gdcdist._scan.setup import choose_model
 from gdcdist._scan.variant_job import VariantJob
 from gdcdist._status import Status
@@ -92,7 +91,7 @@ def gdc_test(
     options = {"b": b, "missing": missing, "method": method, "trait_type": trait_type}
     options |= {"omnibus": omnibus, "min_genotype_count": min_genotype_count}
     options |= {"traits": "y", "events": () if events is None else "events"}
-    settings = VariantSettings.of((gwas_gdc.__kwdefaults__ or {}) | options)
+    settings = check_options(options)
     dosages = _columns("x", x)
     trait = _status("y", y, "trait") if trait_type == "binary" else _columns("y", y)
     given = np.empty((len(trait), 0)) if covariates is None else _columns("covariates", covariates)

@@ -104,3 +104,16 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _lanes), generate
+
+
+@intrinsic
+def plus_singles(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """As `plus_stored`, where the array and the lanes hold 16 single floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        stored = builder.load(_address(context, builder, signature, arguments), align=8)
+        singles = ir.VectorType(ir.FloatType(), 2 * LANES)
+        total = builder.fadd(*(builder.bitcast(own, singles) for own in (arguments[2], stored)))
+        return builder.bitcast(total, _VECTOR)
+
+    return _lanes(array, types.int64, _lanes), generate

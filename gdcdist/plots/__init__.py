@@ -17,7 +17,7 @@ from gdcdist._results import streaming as _streaming
 from gdcdist._results.layout import Layout as _Layout
 from gdcdist.plots import _common
 
-__all__ = ["gdc_versus_additive", "manhattan", "qq", "trait_by_genotype"]
+__all__ = ["gdc_versus_additive", "manhattan", "principal_components", "qq", "trait_by_genotype"]
 
 # Known by identity, so that sets can have their own default and still be given these values.
 _USUAL_THRESHOLD = 5e-8
@@ -255,4 +255,39 @@ def trait_by_genotype(
     (ax,) = _common.panels(ax, 1, (4.8, 4.2))
     _genotype.label(ax, ds, index, _genotype.draw(ax, x, y, points=points))
     ax.set_ylabel(f"{trait}, adjusted" if names else trait, parse_math=False)
+    return ax
+
+
+def principal_components(
+    ds: xr.Dataset, x: int = 1, y: int = 2, *, colour: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the samples along two principal components.
+
+    Parameters
+    ----------
+    ds
+        What `gdcdist.add_principal_components` returned.
+    x, y
+        The components, counted from 1.
+    colour
+        The name of a variable on ``samples``: numbers, or text such as a population.
+    ax
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> ds = gdcdist.add_principal_components(gdcdist.simulate_cohort(500, 100), 2, progress=False)
+    >>> gdcdist.plots.principal_components(ds, colour="trait").get_xlabel()
+    'PC1 (eigenvalue ...)'
+    """
+    from gdcdist.plots import _components
+
+    points, labels = _components.read(ds, (x, y), colour)
+    (ax,) = _common.panels(ax, 1, (5.4, 4.4))
+    _components.draw(ax, points, labels, None if colour is None else ds[colour])
     return ax

@@ -9,10 +9,10 @@ from gdcdist._errors import InputError
 from gdcdist._models.design import Design
 from gdcdist._models.linear.null_fit import NullFit, fit_null
 from gdcdist._models.linear.projection import project
-from gdcdist._models.linear.shapes import warn_of_shapes
 from gdcdist._models.linear.variant_sets import set_tests
 from gdcdist._models.model import Fit, Model, Stage, Tests, VariantSet
 from gdcdist._models.scores import Scores
+from gdcdist._models.shapes import warn_of_shapes
 from gdcdist._models.stages import stages_for
 from gdcdist._sums.sums import PanelChunk, Sums, among
 from gdcdist._typing import Array, Arrays
@@ -57,7 +57,7 @@ class LinearFit(Fit):
         return stages_for(tests)
 
     def warn_of_misfit(self, design: Design, tests: Tests) -> None:
-        warn_of_shapes(design, self.null, has_omnibus=tests.min_genotype_count is not None)
+        warn_of_shapes(design, None if tests.min_genotype_count is None else self.null.residuals())
 
     def check_sets(self, contigs_of_sets: Iterable[Array]) -> None:
         for number, contigs in enumerate(contigs_of_sets):

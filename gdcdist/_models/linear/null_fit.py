@@ -70,6 +70,15 @@ class NullFit:
     # For each covariate that was left out, the traits for which it was.
     redundant: dict[str, list[str]] = field(default_factory=dict)
 
+    def residuals(self) -> list[Floats]:
+        """Return each trait's; with predictions, those of the first contig."""
+        found = {
+            trait: self.panels[group.panel].columns[:, len(group.gram) + column]
+            for group in self.groups
+            for trait, column in zip(group.traits.tolist(), group.columns.tolist(), strict=True)
+        }
+        return [found[trait] for trait in range(self.n_traits)]
+
     def predictions_of(self, contigs: Any) -> Any:
         """Return which residuals these contigs take."""
         if self.predicted_contigs is None:

@@ -68,11 +68,12 @@ class WeightedFit(Fit):
             scores = projection.project(
                 pooled, panel, null, trait, len(self.patterns[null.pattern])
             )
-            yield projection.flag_multiallelic(scores, sums, null.pattern)
+            yield projection.with_status(scores, sums, null.pattern)
             panel += 1 if null.cases is None else 2
 
     def look_again(self, block: list[Scores], contigs: Array, look: Look) -> list[Scores]:
-        return second_look.look_again(block, self.traits, self.model.tests, look)
+        nulls = [self.traits[scores.traits[0]] for scores in block]
+        return second_look.look_again(block, nulls, self.model.tests, look)
 
     def stages(self, tests: Tests) -> dict[str, Stage]:
         noun = _NOUNS.get(self.model.trait_type)

@@ -122,12 +122,19 @@ class Maximum(NamedTuple):
     drifting: Array | None = None
 
 
-def maximise(likelihood: Likelihood, columns: Floats, start: Floats, *, firth: bool) -> Maximum:
+def maximise(
+    likelihood: Likelihood,
+    columns: Floats,
+    start: Floats,
+    *,
+    firth: bool,
+    offset: Floats | float = 0,
+) -> Maximum:
     """Newton's method. Firth's penalty is half the log determinant of the information."""
 
     def evaluate(coefficients: Floats) -> tuple[float, Point]:
         with np.errstate(all="ignore"):
-            point = likelihood.at(columns, columns @ coefficients)
+            point = likelihood.at(columns, offset + columns @ coefficients)
             penalty = np.linalg.slogdet(point.information)[1] / 2 if firth else 0
         is_sound = np.isfinite(point.information).all() and np.isfinite(point.log_likelihood)
         return point.log_likelihood + penalty if is_sound else -np.inf, point
@@ -136,7 +143,7 @@ def maximise(likelihood: Likelihood, columns: Floats, start: Floats, *, firth: b
     for _ in range(_MOST_STEPS):
         gradient, curvature = columns.T @ (likelihood.observed - point.expected), point.information
         if firth:
-            slope, bend = point.penalty(np.linalg.pinv(curvature, hermitian=True))
+            slope, bend = point.penalty(np.linalg.pinv(curvature, hermitian=True).astype(float))
             gradient, curvature = gradient + slope, curvature + bend
         step = np.linalg.lstsq(curvature, gradient, rcond=1e-15)[0].astype(float)
         promise, moves = gradient @ step, columns @ step

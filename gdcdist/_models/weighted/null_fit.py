@@ -56,6 +56,8 @@ class NullTrait:
     n_separated: int = 0
     # Whether the size of least squares' residuals follows the covariates.
     has_uneven_spread: bool = False
+    # Columns that follow the shared covariates, where a mixed model has some for each contig.
+    further: Floats | None = None
 
     @property
     def kind(self) -> int:
@@ -65,7 +67,10 @@ class NullTrait:
 
     def basis(self, which: slice | Array) -> Floats:
         is_all = len(self.samples) == len(self.covariates)
-        values = self.covariates[which if is_all else self.samples[which]]
+        rows = which if is_all else self.samples[which]
+        values = self.covariates[rows]
+        if self.further is not None:
+            values = np.concatenate([values, self.further[rows]], axis=1)
         if self.fill is not None:
             values = np.where(np.isnan(values), self.fill, values)
         return np.asarray(values @ self.transform)
@@ -108,6 +113,10 @@ def fit_traits(design: Design, trait_type: str) -> tuple[list[Array], list[NullT
         fitter = _Fitter(design, shared, number, samples)
         traits |= dict(zip(members, fitter.fit(members, trait_type), strict=True))
     return patterns, [traits[trait] for trait in range(len(traits))]
+
+
+def levels_of(expected: Floats, weights: Floats) -> Array:
+    return np.floor(np.log(expected * expected / weights) / _LEVEL_WIDTH).astype(np.int16)
 
 
 def _shared_covariates(design: Design) -> Floats:
@@ -217,14 +226,13 @@ class _Fitter:
         expected = np.clip(found.point.expected, 1e-100, 1 - 1e-15 if whole.has_intercept else None)
         weights = likelihood.variance(expected)
         root = np.linalg.cholesky(basis.columns.T @ (basis.columns * weights[:, None])).T
-        levels = np.log(expected * expected / weights) / _LEVEL_WIDTH
         return NullTrait(
             **self._shared_fields(),  # type: ignore[arg-type]
             cases=self._samples[whole.observed],
             samples=self._samples if len(kept) == len(self._samples) else self._samples[kept],
             likelihood=likelihood,
             expected=expected,
-            levels=np.floor(levels).astype(np.int16),
+            levels=levels_of(expected, weights),
             table=cumulants.NO_TABLE,
             total_weight=float(weights.sum()),
             length=len(self._samples) / np.sqrt(weights.sum()),

@@ -51,7 +51,7 @@ def project(sums: Sums, panel: int, null: NullTrait, trait: int, n_samples: int)
     score = on_basis[:, None, :, 0] / np.sqrt(total)
     on_basis[..., 0] = raw[..., 0] * null.transform[0, 0]
     gram = raw @ centring.swapaxes(1, 2) - on_basis @ on_basis.swapaxes(1, 2)
-    scores = Scores(
+    return Scores(
         rows=sums.rows,
         traits=np.array([trait]),
         n_samples=np.full(n_sites, n_samples),
@@ -68,11 +68,11 @@ def project(sums: Sums, panel: int, null: NullTrait, trait: int, n_samples: int)
         cases=None if null.cases is None else totals_of(sums, panel + 1),
         on_basis=on_basis,
     )
-    return without_explained(scores)
 
 
-def flag_multiallelic(scores: Scores, sums: Sums, pattern: int) -> Scores:
-    """The saddle point is worked out for two features, so for one ALT allele."""
+def with_status(scores: Scores, sums: Sums, pattern: int) -> Scores:
+    """These tests are worked out for two features, so for one ALT allele."""
+    scores = without_explained(scores)
     n_alts = (totals_of(sums, pattern)[:, 3::2] > 1e-6).sum(axis=1)
     status = np.where(n_alts[:, None] > 1, np.int8(Status.MULTIALLELIC), scores.status)
     return replace(scores, status=status)

@@ -45,12 +45,12 @@ _JOINT = _Effect(np.eye(2), ("genotypic_beta", "dominance", "dominance_standard_
 
 
 def look_again(
-    block: list[Scores], traits: Sequence[NullTrait], tests: Tests, look: Look
+    block: list[Scores], nulls: Sequence[NullTrait], tests: Tests, look: Look
 ) -> list[Scores]:
     refined: list[Scores] = []
     batch: list[_Candidates] = []
-    for number, scores in enumerate(block, 1):
-        batch.append(_Candidates(scores, traits[scores.traits[0]], tests))
+    for number, (scores, null) in enumerate(zip(block, nulls, strict=True), 1):
+        batch.append(_Candidates(scores, null, tests))
         if number == len(block) or sum(len(own.rows) for own in batch) >= _MOST_PAIRS:
             rows = np.unique(np.concatenate([own.rows for own in batch]))
             for glimpse in look(rows) if len(rows) else ():
@@ -88,12 +88,11 @@ class _Candidates:
         self.rows, self._has_both = scores.rows[places], has_both[places]
 
         assert scores.on_basis is not None
-        n_samples = scores.n_samples[places, None, None]
-        self._roots, self._whitening = _factor(scores.gram[places] / n_samples, self._has_both)
-        self._whitened = np.einsum("sij,sj->si", self._whitening, scores.score[places, 0])
+        self._frame = self._related = _Frame.of(scores, scores.gram, places, self._has_both)
+        if scores.plain_gram is not None:
+            self._frame = _Frame.of(scores, scores.plain_gram, places, self._has_both)
         self._means = scores.totals[places] / scores.n_called[places, None]
-        self._on_basis = scores.on_basis[places]
-        slopes = (self._whitening @ self._on_basis).swapaxes(1, 2)
+        slopes = (self._frame.whitening @ scores.on_basis[places]).swapaxes(1, 2)
         self._slopes = [cells.in_fours(own, np.float64) for own in slopes]
         self._cells = [cells.NO_CELLS] * len(places)
 
@@ -113,7 +112,7 @@ class _Candidates:
                     self._cells[site],
                     features[at],
                     self._means[site],
-                    self._whitening[site],
+                    self._frame.whitening[site],
                     self._slopes[site],
                     basis,
                     *own,
@@ -131,40 +130,67 @@ class _Candidates:
             describe_cells(own, null.kind, null.table, null.total_weight) for own in self._cells
         ]
         for key, chosen in self._p_values.items():
-            if len(chosen):
-                put(key, chosen, self._strengths(key, sites, chosen))
+            if not len(chosen):
+                continue
+            strengths = self._strengths(key, sites, chosen, self._frame)
+            if self._related is not self._frame:
+                # Rescaled for relatives, a score can pass the edge of its range, where p is 0.
+                own, plain = (
+                    np.square(f.scores[chosen]).sum(axis=1) for f in (self._related, self._frame)
+                )
+                rescaled = self._strengths(key, sites, chosen, self._related)
+                strengths = np.minimum(rescaled, np.maximum(own / plain, 1) * (strengths + 0.1))
+            put(key, chosen, strengths)
         for effect, chosen in self._effects:
             estimates = np.reshape(
                 [self._estimate(effect, sites[at], at) for at in chosen.tolist()],
                 (-1, len(effect.keys) + 1),
             )
-            bar = max(_HIT_SQUARE, _REFITTED_SHARE * len(null.samples))
-            hits = np.flatnonzero(estimates[:, -1] > bar)
-            for hit, features in zip(hits, self._adjusted(chosen[hits], look), strict=True):
-                slopes, errors = null.fit_terms(effect.mixes @ features, estimates[hit, :-2])
-                estimates[hit, :-1] = *slopes, errors[-1]
+            if self._related is self._frame:
+                self._refit_hits(effect, chosen, estimates, look)
+            else:
+                self._allow_for_relatives(effect, chosen, estimates)
             for name, values in zip(effect.keys, estimates.T, strict=False):
                 put(name, chosen, values)
         return replace(self._scores, refined=found, on_basis=None)
 
-    def _strengths(self, key: tuple[str, float | None], sites: list[Site], chosen: Array) -> Floats:
+    def _refit_hits(self, effect: _Effect, chosen: Array, estimates: Floats, look: Look) -> None:
+        null = self._null
+        hits = np.flatnonzero(
+            estimates[:, -1] > max(_HIT_SQUARE, _REFITTED_SHARE * len(null.samples))
+        )
+        batches = adjusted_features(self._scores, null, self._places[chosen[hits]], look)
+        for hit, features in zip(hits, (own for _, batch in batches for own in batch), strict=True):
+            slopes, errors = null.fit_terms(effect.mixes @ features, estimates[hit, :-2])
+            estimates[hit, :-1] = *slopes, errors[-1]
+
+    def _allow_for_relatives(self, effect: _Effect, chosen: Array, estimates: Floats) -> None:
+        """The random effects took as much of the variant's effect as of its variance."""
+        own, plain = (effect.mixes @ f.roots[chosen] for f in (self._related, self._frame))
+        inverse, plain = np.linalg.inv(own @ own.swapaxes(1, 2)), plain @ plain.swapaxes(1, 2)
+        estimates[:, :-2] = (inverse @ plain @ estimates[:, :-2, None])[..., 0]
+        estimates[:, -2] *= np.sqrt(inverse[:, -1, -1] / np.linalg.inv(plain)[:, -1, -1])
+
+    def _strengths(
+        self, key: tuple[str, float | None], sites: list[Site], chosen: Array, frame: "_Frame"
+    ) -> Floats:
         (kind, value), strengths = key, np.empty(len(chosen))
         is_pair = self._has_both[chosen] & (value is None)
         if value is None:
-            maps = np.tile(np.eye(2), (len(chosen), 1, 1)) * self._roots[chosen].any(
+            maps = np.tile(np.eye(2), (len(chosen), 1, 1)) * frame.roots[chosen].any(
                 axis=1, keepdims=True
             )
         else:
             mixes = (
                 np.diag(np.sqrt(site_weights([value], 2)[0])) if kind == "b" else [mix_of(value)]
             )
-            maps = mixes @ self._roots[chosen]
+            maps = mixes @ frame.roots[chosen]
         if len(pairs := chosen[is_pair]):
             own = [sites[at] for at in pairs]
-            strengths[is_pair] = tails.genotypic_strengths(own, self._whitened[pairs])
+            strengths[is_pair] = tails.genotypic_strengths(own, frame.scores[pairs])
         if len(others := chosen[~is_pair]):
             own = [sites[at] for at in others]
-            strengths[~is_pair] = tails.gdc_strengths(own, self._whitened[others], maps[~is_pair])
+            strengths[~is_pair] = tails.gdc_strengths(own, frame.scores[others], maps[~is_pair])
         return strengths
 
     def _estimate(self, effect: _Effect, site: Site, at: int) -> list[float]:
@@ -172,33 +198,35 @@ class _Candidates:
 
         The covariates keep their effects, and enter through the adjusted features.
         """
-        score, scale = self._whitened[at], math.sqrt(site.total_weight)
+        score, scale = self._frame.scores[at], math.sqrt(site.total_weight)
         if len(effect.mixes) == 2:
             tilt = find_tilt(site, (1.0, 0.0), (score[0], score[1]), math.inf, True)
-            slopes = np.array([tilt.first, tilt.second]) @ self._whitening[at] / scale
-            error = math.sqrt(tilt.second_variance) * self._whitening[at, 1, 1] / scale
+            slopes = np.array([tilt.first, tilt.second]) @ self._frame.whitening[at] / scale
+            error = math.sqrt(tilt.second_variance) * self._frame.whitening[at, 1, 1] / scale
         else:
-            axis = effect.mixes[0] @ self._roots[at]
+            axis = effect.mixes[0] @ self._frame.roots[at]
             axis, scale = axis / math.hypot(*axis), scale * math.hypot(*axis)
             tilt = find_tilt(site, (axis[0], axis[1]), (axis @ score, math.nan), math.inf, True)
             slopes, error = np.array([tilt.first / scale]), math.sqrt(tilt.first_variance) / scale
         return [*slopes, error, 2 * tilt.rate]
 
-    def _adjusted(self, sites: Array, look: Look) -> Iterator[Floats]:
-        """Yield each site's features less the covariates' part, for all samples."""
-        null = self._null
-        step = max(_HELD_VALUES // len(null.samples), 1)
-        for own in (sites[start : start + step] for start in range(0, len(sites), step)):
-            adjusted = np.empty((len(own), 2, len(null.samples)))
-            for glimpse in look(self.rows[own]):
-                positions, which = among(null.samples, glimpse.samples)
-                seen = own[glimpse.rows]
-                features = glimpse.features(np.arange(len(seen)), positions)
-                centred = features - self._means[seen, :, None]
-                centred = np.where(np.isnan(features[:, :1]), 0, centred)
-                fitted = self._on_basis[seen] @ null.basis(which).T
-                adjusted[glimpse.rows, :, which] = centred - fitted
-            yield from adjusted
+
+def adjusted_features(
+    scores: Scores, null: NullTrait, sites: Array, look: Look
+) -> Iterator[tuple[Array, Floats]]:
+    """Yield batches of the sites, with their features less the covariates' part."""
+    assert scores.on_basis is not None
+    step = max(_HELD_VALUES // len(null.samples), 1)
+    for own in (sites[start : start + step] for start in range(0, len(sites), step)):
+        adjusted = np.empty((len(own), 2, len(null.samples)))
+        for glimpse in look(scores.rows[own]):
+            positions, which = among(null.samples, glimpse.samples)
+            seen = own[glimpse.rows]
+            features = glimpse.features(np.arange(len(seen)), positions)
+            centred = features - (scores.totals[seen] / scores.n_called[seen, None])[..., None]
+            centred = np.where(np.isnan(features[:, :1]), 0, centred)
+            adjusted[glimpse.rows, :, which] = centred - scores.on_basis[seen] @ null.basis(which).T
+        yield own, adjusted
 
 
 def _small_p_values(
@@ -213,17 +241,27 @@ def _small_p_values(
     return dict(zip(keys, strengths.T > _SECOND_LOOK, strict=True))
 
 
-def _factor(covariance: Floats, has_both: Array) -> tuple[Floats, Floats]:
-    """Return L with L L' the covariance, and its inverse; both are zero where nothing varies."""
+class _Frame(NamedTuple):
+    """Coordinates in which sites' scores have variance one; zero where nothing varies."""
 
-    def inverse(values: Floats) -> Floats:
-        return np.asarray((values > 0) / np.where(values > 0, values, 1))
+    # L, where L L' is the features' covariance, and its inverse.
+    roots: Floats
+    whitening: Floats
+    scores: Floats
 
-    roots, whitening = np.zeros((2, *covariance.shape))
-    first = roots[:, 0, 0] = np.sqrt(covariance[:, 0, 0])
-    overlap = roots[:, 1, 0] = covariance[:, 0, 1] * inverse(first)
-    left = np.where(has_both | (first == 0), covariance[:, 1, 1] - overlap**2, 0)
-    second = roots[:, 1, 1] = np.sqrt(left)
-    whitening[:, 0, 0], whitening[:, 1, 1] = inverse(first), inverse(second)
-    whitening[:, 1, 0] = -overlap * inverse(first) * inverse(second)
-    return roots, whitening
+    @classmethod
+    def of(cls, scores: Scores, gram: Floats, places: Array, has_both: Array) -> "_Frame":
+        def inverse(values: Floats) -> Floats:
+            return np.asarray((values > 0) / np.where(values > 0, values, 1))
+
+        is_kept = scores.gram[places].diagonal(axis1=1, axis2=2) > 0
+        covariance = gram[places] / scores.n_samples[places, None, None]
+        covariance *= is_kept[:, :, None] & is_kept[:, None, :]
+        roots, whitening = np.zeros((2, *covariance.shape))
+        first = roots[:, 0, 0] = np.sqrt(covariance[:, 0, 0])
+        overlap = roots[:, 1, 0] = covariance[:, 0, 1] * inverse(first)
+        left = np.where(has_both | (first == 0), covariance[:, 1, 1] - overlap**2, 0)
+        second = roots[:, 1, 1] = np.sqrt(left)
+        whitening[:, 0, 0], whitening[:, 1, 1] = inverse(first), inverse(second)
+        whitening[:, 1, 0] = -overlap * inverse(first) * inverse(second)
+        return cls(roots, whitening, np.einsum("sij,sj->si", whitening, scores.score[places, 0]))

@@ -1,11 +1,12 @@
 """Signs that a trait's errors are not Gaussian."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gdcdist._errors import preview, warn
 from gdcdist._models.design import Design, usable_samples
-from gdcdist._models.linear.null_fit import NullFit
-from gdcdist._typing import Array
+from gdcdist._typing import Floats
 
 _STRONG_SKEW = 1.0
 # The genotypic test can rest on five samples, so much less harms it.
@@ -19,7 +20,8 @@ _RARE = (
 )
 
 
-def warn_of_shapes(design: Design, null: NullFit, *, has_omnibus: bool) -> None:
+def warn_of_shapes(design: Design, residuals: Iterable[Floats] | None) -> None:
+    """Each trait's residuals are given if the scan has the omnibus test."""
     values = np.where(usable_samples(design), design.traits, np.nan).T
     present = ~np.isnan(values)
     counts = present.sum(axis=1)
@@ -32,7 +34,9 @@ def warn_of_shapes(design: Design, null: NullFit, *, has_omnibus: bool) -> None:
     # The second term is six standard errors, which keeps small Gaussian samples quiet.
     is_skewed = abs(skew) > np.maximum(_STRONG_SKEW, 6 * np.sqrt(6 / counts))
     is_coded = ((values == 0) | (values == 1) | (values == 2) | ~present).all(axis=1)
-    is_unfit = _is_visibly_not_gaussian(null) if has_omnibus else np.zeros_like(is_binary)
+    is_unfit = np.zeros_like(is_binary)
+    if residuals is not None:
+        is_unfit[:] = list(map(_is_visibly_not_gaussian, residuals, counts))
     problems = {
         "holds only 0, 1 and 2, and is tested as a quantity. If that is PLINK's case/control "
         f"coding, where 0 means missing, {_FOR_CASES}": is_coded & ~is_binary,
@@ -46,15 +50,10 @@ def warn_of_shapes(design: Design, null: NullFit, *, has_omnibus: bool) -> None:
             warn(f"The trait {preview(np.array(design.trait_names)[flagged])} {problem}.")
 
 
-def _is_visibly_not_gaussian(null: NullFit) -> Array:
-    found = np.zeros(null.n_traits, bool)
-    for group in null.groups:
-        panel, n = null.panels[group.panel], group.n_samples
-        residuals = panel.columns[:, panel.n_basis + group.columns]
-        squares = residuals * residuals
-        skew = np.sqrt(n) * np.einsum("ij,ij->j", squares, residuals)
-        kurtosis = n * np.einsum("ij,ij->j", squares, squares) - 3
-        found[group.traits] = (abs(skew) > max(_VISIBLE_SKEW, 6 * np.sqrt(6 / n))) | (
-            kurtosis > max(_VISIBLE_KURTOSIS, 8 * np.sqrt(24 / n))
-        )
-    return found
+def _is_visibly_not_gaussian(residuals: Floats, n: int) -> bool:
+    """Zeros may stand for samples that the trait lacks."""
+    squares = residuals * residuals
+    skew = np.sqrt(n) * (squares @ residuals) / squares.sum() ** 1.5
+    kurtosis = n * (squares @ squares) / squares.sum() ** 2 - 3
+    is_skewed = abs(skew) > max(_VISIBLE_SKEW, 6 * np.sqrt(6 / n))
+    return bool(is_skewed or kurtosis > max(_VISIBLE_KURTOSIS, 8 * np.sqrt(24 / n)))

@@ -1,0 +1,88 @@
+"""The flags that say which data a scan or a fit is of, and where it runs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import click
+
+from gdcdist import _choices
+from gdcdist._cli import options
+
+Decorator = Callable[[Any], Any]
+# Split only once the tables are read, since a name can hold a comma.
+columns = partial(click.option, multiple=True, metavar="NAMES")
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+data = _together(
+    click.argument("stores", metavar="GENOTYPES...", nargs=-1, required=True),
+    options.files("--pheno", "Table of traits, with sample IDs.", required=True),
+    options.files("--covar", "Table of covariates, if they are not in --pheno."),
+    columns(
+        "--traits", help="Columns to test.  [default: all of --pheno but sex and the covariates]"
+    ),
+    columns("--covariates", help="Columns to adjust for.  [default: all of --covar]"),
+    options.trait_type,
+    click.option(
+        "--inverse-normal", is_flag=True, help="Replace traits by normal scores of ranks."
+    ),
+    options.names(
+        "--condition", help="Variants to adjust for, by ID or CONTIG:POSITION[:REF:ALT]."
+    ),
+    click.option(
+        "--pcs", type=click.IntRange(1), metavar="N", help="Adjust for N principal components."
+    ),
+    options.files("--markers", "Variants for components and the mixed model.  [default: chosen]"),
+    options.files("--keep", "Use only these samples: IID, or FID and IID."),
+    options.files("--remove", "Leave out these samples."),
+)
+no_dominance = click.option(
+    "--no-dominance", is_flag=True, help="Fit the additive mixed model alone."
+)
+reading = _together(
+    options.sample_file,
+    options.ref_allele,
+    click.option("--autosomes", type=click.IntRange(1), help="Of the species, if X has a number."),
+    columns("--categorical", help="Covariates whose numbers are codes."),
+    click.option(
+        "--id-column", multiple=True, metavar="NAME", help="A table's column of sample IDs."
+    ),
+    click.option(
+        "--minus-nine",
+        type=click.Choice(_choices.MINUS_NINE),
+        default="auto",
+        show_default=True,
+        help="What -9 means in the tables.",
+    ),
+    click.option("--encoding", help="Of the tables.  [default: detected]"),
+    click.option(
+        "--decimal",
+        type=click.Choice(_choices.DECIMAL_MARKS),
+        help="Decimal mark.  [default: detected]",
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option(
+        "--absent-chunks",
+        type=click.Choice(_choices.ABSENT_CHUNKS),
+        help="An absent chunk is all zero, or was lost.  [default: warn; error if it must be lost]",
+    ),
+)
+running = _together(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    click.option("--workers", type=click.IntRange(1), help="Run on a local cluster of this size."),
+    click.option(
+        "--threads", type=click.IntRange(1), help="In all, on this machine.  [default: cores]"
+    ),
+    options.storage_options,
+    options.overwrite,
+    options.no_progress,
+)

@@ -1,0 +1,61 @@
+"""Data that stay with the workers, or in this process, for many rounds of computation."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import chain
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import compute, persist
+from dask.delayed import delayed
+
+from gdcdist._concurrency import active_client, single_threaded_blas
+
+_ADDED_AT_ONCE = 8
+
+
+class HeldLists:
+    """Blocks that are lists, joined into parts. A worker that dies has its parts made again."""
+
+    def __init__(self, blocks: da.Array, n_parts: int) -> None:
+        groups = np.array_split(blocks.to_delayed(optimize_graph=False), n_parts)
+        self._parts = persist(*(delayed(_joined)(*group) for group in groups if len(group)))
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the function with each part and the arguments, and add up the results in order."""
+        client = active_client()
+        # Wrapped, since Dask would look through a tuple for tasks.
+        call: Any = _Call(function, arguments)
+        call = delayed(call, traverse=False) if client is None else client.scatter(call, hash=False)
+        terms: Sequence[Any] = [delayed(_apply)(call, part) for part in self._parts]
+        while len(terms) > 1:
+            starts = range(0, len(terms), _ADDED_AT_ONCE)
+            terms = [delayed(_added)(*terms[at : at + _ADDED_AT_ONCE]) for at in starts]
+        return compute(terms[0], optimize_graph=False)[0].value
+
+
+class _Call:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+
+class _Box:
+    """Dask would look through a list, too."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _joined(*blocks: list[Any]) -> _Box:
+    return _Box(list(chain.from_iterable(blocks)))
+
+
+def _apply(call: _Call, part: _Box) -> _Box:
+    with single_threaded_blas():
+        return _Box(call.function(part.value, *call.arguments))
+
+
+def _added(*terms: _Box) -> _Box:
+    return _Box(reduce(operator.add, (term.value for term in terms)))

@@ -1,0 +1,202 @@
+"""The markers that tell how samples are related, and products with their relationship matrices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gdcdist._sums import marker_bytes
+from gdcdist._sums.marker_bytes import WIDTH
+from gdcdist._typing import Array, Floats
+
+# A marker's features: x standardised; what x leaves of h, standardised; h centred; and x over its
+# spread under Hardy-Weinberg equilibrium, as is usual for principal components.
+ADDITIVE, DOMINANCE, HETEROZYGOUS, EQUILIBRIUM = range(4)
+# Thinning looks at this many samples, and this many markers back.
+_TELLING_SAMPLES, _WINDOW = 2000, 100
+
+
+class Choice(NamedTuple):
+    """Which markers to keep. Those that do not vary never are."""
+
+    min_frequency: float = 0
+    min_call_rate: float = 0
+    max_r_squared: float = 1
+
+
+class Piece(NamedTuple):
+    """Some markers of one contig."""
+
+    contig: int
+    # Their places in the dataset.
+    variants: Array
+    codes: Array
+    # On (features, markers, states), with zeros for the markers that fill up the last byte.
+    values: Floats
+
+    def features(self, kind: int, markers: Array) -> Floats:
+        own = marker_bytes.states(self.codes, markers)
+        return np.asarray(self.values[kind][markers[:, None], own])
+
+
+def make_pieces(
+    codes: Array, index: Array, contigs: Array, choice: Choice, samples: Array
+) -> Iterator[Piece]:
+    """Choose and standardise markers by all samples, and keep the calls of some."""
+    counts = marker_bytes.count_states(codes)[: len(index)]
+    n_called = np.maximum(counts[:, :3].sum(axis=1), 1)
+    frequency = counts[:, :3] @ np.arange(3) / (2 * n_called)
+    is_kept = np.count_nonzero(counts[:, :3], axis=1) > 1
+    is_kept &= np.minimum(frequency, 1 - frequency) >= choice.min_frequency
+    is_kept &= n_called >= choice.min_call_rate * codes.shape[1]
+    for contig in np.unique(contigs[is_kept]).tolist():
+        rows = np.flatnonzero(is_kept & (contigs == contig))
+        if choice.max_r_squared < 1:
+            rows = rows[_thinned(codes, rows, 2 * frequency[rows], choice.max_r_squared)]
+        own = marker_bytes.take(codes, rows)
+        own = own if np.array_equal(samples, np.arange(own.shape[1])) else own.take(samples, axis=1)
+        values = np.pad(_values(counts[rows]), [(0, 0), (0, -len(rows) % 4), (0, 1)])
+        yield Piece(contig, index[rows], own, values)
+
+
+def _values(counts: Floats) -> Floats:
+    """A missing call takes the mean, which is zero."""
+    shares = counts[:, :3] / counts.sum(axis=1, keepdims=True)
+
+    def mean(values: Any) -> Floats:
+        return np.asarray((shares * values).sum(axis=1, keepdims=True))
+
+    average = mean(np.arange(3)) / mean(1)
+    x, h = np.arange(3) - average, np.array([0, 1, 0]) - mean([0, 1, 0]) / mean(1)
+    a = x / np.sqrt(mean(x * x))
+    d = (h - a * mean(a * h)) * (counts[:, :3] > 0).all(axis=1, keepdims=True)
+    d /= np.sqrt(np.maximum(mean(d * d), 1e-300))
+    return np.stack([a, d, h, x / np.sqrt(average * (1 - average / 2))])
+
+
+def _thinned(codes: Array, rows: Array, means: Floats, most: float) -> Array:
+    """Keep a marker unless it is correlated with one that was kept shortly before it."""
+    own = marker_bytes.states(codes[:, :: max(codes.shape[1] // _TELLING_SAMPLES, 1)], rows)
+    values = np.where(own == marker_bytes.MISSING, means[:, None].astype(np.float32), own)
+    values -= values.mean(axis=1, keepdims=True)
+    values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-9)
+    is_kept = np.ones(len(rows), bool)
+    for start in range(0, len(rows), _WINDOW):
+        is_linked = (values[start : start + _WINDOW] @ values[start:][: 2 * _WINDOW].T) ** 2 > most
+        for row, links in enumerate(is_linked):
+            if is_kept[start + row]:
+                is_kept[start + row + 1 :][:_WINDOW] &= ~links[row + 1 :][:_WINDOW]
+    return is_kept
+
+
+class Held(Protocol):
+    """Lists of pieces, wherever they are."""
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the function with each list and the arguments, and add up what it returns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Markers:
+    """A fold is the contigs that are left out together. One more, the last, has no markers."""
+
+    held: Held
+    n_samples: int
+    index: Array
+    fold_of_marker: Array
+    fold_of_contig: dict[int, int]
+    has_dominance: bool
+
+    @classmethod
+    def of(cls, held: Held, n_samples: int, most_folds: int) -> "Markers":
+        contigs, index, has_dominance = np.reshape(held.sum(_describe), (-1, 3)).astype(int).T
+        numbers, counts = np.unique(contigs, return_counts=True)
+        folds = np.arange(len(numbers))
+        if len(numbers) > most_folds:
+            even = (np.cumsum(counts) - counts / 2) * most_folds // len(index)
+            folds = np.unique(even, return_inverse=True)[1]
+        of_contig = dict(zip(numbers.tolist(), folds.tolist(), strict=True))
+        of_marker = folds[np.searchsorted(numbers, contigs)]
+        return cls(held, n_samples, index, of_marker, of_contig, bool(has_dominance.any()))
+
+    @property
+    def shares(self) -> Floats:
+        """On (left out, fold): what each of a fold's markers counts for."""
+        counts = np.append(np.bincount(self.fold_of_marker), 0)
+        # If one fold has all markers, it cannot be left out.
+        is_used = ~np.eye(len(counts), dtype=bool) | (counts == counts.sum())
+        return np.asarray(is_used / (is_used @ counts)[:, None])
+
+    def times(self, vectors: Floats, weights: Floats, left_out: Array | int = -1) -> Floats:
+        """Multiply each row by its own sum of relationship matrices.
+
+        ``weights`` is on (rows, features), and ``left_out`` holds a fold for each row.
+        """
+        count, padding = len(vectors), -len(vectors) % WIDTH
+        shares = self.shares[np.broadcast_to(left_out, count)]
+        factors = shares[:, :, None] * np.broadcast_to(weights, (count, 4))[:, None]
+        factors = np.pad(factors, [(0, padding), (0, 0), (0, 0)])
+        strips = np.zeros(((count + padding) // WIDTH, self.n_samples, WIDTH), np.float32)
+        for strip, start in zip(strips, range(0, count, WIDTH), strict=True):
+            strip[:, : count - start] = vectors[start : start + WIDTH].T
+        product = self.held.sum(_times, strips, factors, self.fold_of_contig)
+        return np.asarray(product.swapaxes(1, 2).reshape(-1, self.n_samples)[:count], float)
+
+    def heterozygosity(self) -> Floats:
+        """On (left out, samples), about its mean."""
+        sums = self.held.sum(
+            _heterozygosity, self.fold_of_contig, (len(self.shares), self.n_samples)
+        )
+        return np.asarray(self.shares @ sums)
+
+    def features(self, markers: Array) -> Floats:
+        """Return some markers' two standardised features, on (features, markers, samples)."""
+        found = dict(self.held.sum(_features, self.index[markers]))
+        return np.stack([found[own] for own in self.index[markers]], axis=1)
+
+
+def _describe(pieces: Sequence[Piece]) -> list[tuple[int, int, bool]]:
+    return [
+        (piece.contig, index, values.any())
+        for piece in pieces
+        for index, values in zip(piece.variants.tolist(), piece.values[DOMINANCE], strict=False)
+    ]
+
+
+def _times(pieces: Sequence[Piece], strips: Array, factors: Floats, folds: dict[int, int]) -> Array:
+    product = np.zeros_like(strips)
+    for number, (strip, out) in enumerate(zip(strips, product, strict=True)):
+        for piece in pieces:
+            values = piece.values.transpose(1, 0, 2)
+            scores = values @ marker_bytes.sum_by_state(piece.codes, strip)
+            scores *= factors[number * WIDTH :][:WIDTH, folds[piece.contig]].T
+            effects = (values.swapaxes(1, 2) @ scores).astype(np.float32)
+            marker_bytes.add_by_state(piece.codes, effects, out)
+    return product
+
+
+def _heterozygosity(
+    pieces: Sequence[Piece], folds: dict[int, int], shape: tuple[int, int]
+) -> Floats:
+    sums = np.zeros(shape)
+    for piece in pieces:
+        effects = np.zeros((piece.values.shape[1], 4, WIDTH), np.float32)
+        out = np.zeros((piece.codes.shape[1], WIDTH), np.float32)
+        # Whole numbers add up without rounding, and only missing calls are not that.
+        centred = piece.values[HETEROZYGOUS]
+        effects[..., 0] = centred - centred[:, :1]
+        marker_bytes.add_by_state(piece.codes, effects, out)
+        sums[folds[piece.contig]] += out[:, 0] + centred[:, 0].sum()
+    return sums
+
+
+def _features(pieces: Sequence[Piece], wanted: Array) -> list[tuple[int, Floats]]:
+    return [
+        (
+            piece.variants[row],
+            np.concatenate([piece.features(k, np.array([row])) for k in (ADDITIVE, DOMINANCE)]),
+        )
+        for piece in pieces
+        for row in np.flatnonzero(np.isin(piece.variants, wanted)).tolist()
+    ]

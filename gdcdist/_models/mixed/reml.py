@@ -1,0 +1,64 @@
+"""Variance components, by restricted maximum likelihood with average information."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from gdcdist._models.mixed.solvers import Moments, System
+from gdcdist._typing import Floats
+
+# Duplicates with equal traits would leave no residual variance, and C without an inverse.
+LEAST_RESIDUAL_SHARE = 0.01
+MOST_LOGIT_VARIANCE = 10.0
+
+
+class Step(NamedTuple):
+    # Residual, additive and dominance: where the step starts, and their covariance.
+    variances: Floats
+    covariance: Floats
+    # Where it ends, and its squared length in standard errors.
+    ratios: Floats
+    length: float
+
+
+def step(
+    system: System, response: Floats, moments: Moments, has_dominance: bool, *, is_binary: bool
+) -> Step:
+    """For a binary trait the residual variance is 1."""
+    solved, ratios = moments.solved, system.ratios
+    freedom = np.count_nonzero(system.roots) - len(system.fixed)
+    scale = 1.0 if is_binary else float(response @ solved) / freedom
+    # The residual's terms follow from the others, since P C P = P.
+    products = np.vstack([solved, moments.products])
+    again = np.vstack([solved - ratios @ moments.solved_products, moments.solved_products])
+    traces = np.append(freedom - ratios @ moments.traces, moments.traces)
+    # In units of the scale.
+    slopes = (products @ solved / scale - traces) / 2
+    information = (products @ again.T + again @ products.T) / (4 * scale)
+
+    now, free = np.append(1, ratios), slice(int(is_binary), 2 + has_dominance)
+    own = information[free, free]
+    values, axes = np.linalg.eigh(own)
+    # Components that the data cannot tell apart stay where they are.
+    values = np.maximum(values, 1e-9 * values.max())
+    low = -now
+    low[0] = max(0.25, min(LEAST_RESIDUAL_SHARE * now.sum(), 1)) - 1
+    high = MOST_LOGIT_VARIANCE - now if is_binary else np.full(3, np.inf)
+    change, covariance = np.zeros(3), np.full((3, 3), np.nan)
+    change[free] = lsq_linear(
+        (axes * np.sqrt(values)).T,
+        axes.T @ slopes[free] / np.sqrt(values),
+        (low[free], high[free]),
+        "bvls",
+    ).x
+    covariance[free, free] = scale**2 * (axes / values) @ axes.T
+    found = np.maximum(now + change, 0)
+    found[0] = max(found[0], LEAST_RESIDUAL_SHARE * found.sum())
+    # What a change of the scale alone would do is no step.
+    change = found / found[0] - now
+    pull = information @ now
+    along = 0 if is_binary else (pull @ change) ** 2 / (pull @ now)
+    return Step(
+        scale * now, covariance, found[1:] / found[0], change @ information @ change - along
+    )

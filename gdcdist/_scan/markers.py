@@ -1,0 +1,135 @@
+"""Choose the markers for principal components or a mixed model, and have the workers hold them."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gdcdist._digest import digest
+from gdcdist._engine.graph import reduce_over_samples
+from gdcdist._engine.held import HeldLists
+from gdcdist._errors import InputError, preview
+from gdcdist._genotypes.block_reading import GenotypeBlock
+from gdcdist._genotypes.encodings import Encoding, HardCalls, Sites
+from gdcdist._genotypes.selection import read_variable, select
+from gdcdist._genotypes.variable import find_genotypes
+from gdcdist._models.mixed.markers import Choice, Markers, Piece, make_pieces
+from gdcdist._sums import marker_bytes
+from gdcdist._tables.contigs import Contigs
+from gdcdist._tables.sample_ids import match_samples, unique_ids
+from gdcdist._typing import Array
+
+logger = logging.getLogger("gdcdist")
+
+NOT_AUTOSOMES = ("X", "Y", "Z", "W", "MT")
+_MOST_CANDIDATES = 500_000
+_MOST_FOLDS = 32
+# The parts do not follow the number of threads, so that sums are the same on any machine.
+_FEWEST_PARTS, _PART_BYTES = 8, 2**26
+_BATCH_VALUES = 2**16
+
+
+class ChosenMarkers(NamedTuple):
+    markers: Markers
+    # The standard names of the contigs that have markers, with their folds.
+    folds: dict[str, int]
+    token: str
+
+
+def hold_markers(ds: xr.Dataset, given: Any, samples: Array, choice: Choice) -> ChosenMarkers:
+    """Markers that the user gave are taken as they are, if they are autosomal and vary."""
+    source = ds
+    if isinstance(given, xr.Dataset):
+        source, samples = given, _same_samples(ds, given)[samples]
+    elif given is not None:
+        source = select(ds, variants=given)
+    choice = choice if given is None else Choice()
+    genotypes = find_genotypes(source, None, "call_genotype").with_columns(source, "variant_contig")
+    names = Contigs.of(source).standard_names
+    contigs = read_variable(source, "variant_contig")
+    index = np.flatnonzero(~np.isin([*names, "X"], NOT_AUTOSOMES)[contigs])
+    if given is None and len(index) > _MOST_CANDIDATES:
+        index = index[np.linspace(0, len(index) - 1, _MOST_CANDIDATES).astype(int)]
+    if not len(index):
+        raise InputError("There are no autosomal variants to take markers from.")
+    if len(index) < len(contigs):
+        sizes = np.diff(np.searchsorted(index, np.cumsum([0, *genotypes.data.chunks[0]])))
+        genotypes = genotypes.take(index, tuple(sizes[sizes > 0].tolist()))
+    # Contigs of one name are left out together.
+    _, firsts, owners = np.unique(names, return_index=True, return_inverse=True)
+    job = _MarkerJob(genotypes.encoding, source.sizes["samples"], firsts[owners], choice, samples)
+    token = digest(genotypes.data.name, contigs, repr((names, choice)), samples)
+    n_parts = max(_FEWEST_PARTS, len(index) * len(samples) // 4 // _PART_BYTES)
+    held = HeldLists(reduce_over_samples(genotypes, job, token), n_parts)
+    markers = Markers.of(held, len(samples), _MOST_FOLDS)
+    if not len(markers.index):
+        raise InputError(
+            f"None of the {len(index):,} autosomal variants is common and well called enough to be "
+            "a marker. Name some with markers= (--markers)."
+        )
+    logger.info(
+        f"Markers: {len(markers.index):,} of {len(contigs):,} variants, {_described(choice)}."
+    )
+    return ChosenMarkers(
+        markers, {names[c]: fold for c, fold in markers.fold_of_contig.items()}, token
+    )
+
+
+def _described(choice: Choice) -> str:
+    if choice == Choice():
+        return "those that are autosomal and vary"
+    thinned = f", thinned to r2 below {choice.max_r_squared:g}" if choice.max_r_squared < 1 else ""
+    return (
+        f"autosomal, with a minor allele frequency from {choice.min_frequency:g} and a call rate "
+        f"from {choice.min_call_rate:g}{thinned}"
+    )
+
+
+def _same_samples(ds: xr.Dataset, other: xr.Dataset) -> Array:
+    ids = unique_ids(ds)
+    rows = match_samples(ids, unique_ids(other), "the markers").rows
+    if (rows < 0).any():
+        raise InputError(
+            f"The markers lack {(rows < 0).sum():,} of the samples, such as "
+            f"{preview(ids.individuals.filter(rows < 0)[:3])}. Keep those that both datasets have."
+        )
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class _MarkerJob:
+    encoding: Encoding
+    n_samples: int
+    first_alike: Array
+    choice: Choice
+    samples: Array
+    looks_again = False
+
+    def sums(self, genotypes: GenotypeBlock, sites: Sites) -> "_Packed":
+        packed = _Packed()
+        for tile in genotypes.tiles(packed=isinstance(self.encoding, HardCalls)):
+            first, height = tile.rows.start % 4, tile.rows.stop - tile.rows.start
+            samples, own = np.arange(len(tile.columns)), sites.take(tile.rows)
+            codes = np.zeros(((first + height + 3) // 4, len(samples)), np.uint8)
+            step = max(_BATCH_VALUES // len(samples), 1)
+            for start in range(0, height, step):
+                rows = np.arange(start, min(start + step, height))
+                counts = self.encoding.alt_features(tile, own, rows, samples)[:, 0]
+                marker_bytes.pack(np.ascontiguousarray(counts), first + start, codes)
+            packed.tiles.append((tile.rows.start // 4, tile.samples, codes))
+            del tile
+        return packed
+
+    def finish(self, parts: list["_Packed"], sites: Sites, genotypes: GenotypeBlock) -> list[Piece]:
+        codes = np.zeros(((len(sites) + 3) // 4, self.n_samples), np.uint8)
+        for first, samples, own in (tile for part in parts for tile in part.tiles):
+            codes[first : first + len(own), samples] |= own
+        contigs = self.first_alike[sites.contigs]
+        return list(make_pieces(codes, sites.columns["index"], contigs, self.choice, self.samples))
+
+
+class _Packed:
+    def __init__(self) -> None:
+        self.tiles: list[tuple[int, slice | Array, Array]] = []

@@ -1,0 +1,194 @@
+"""The mixed model against its definition, GEMMA and simulated traits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import gdcdist
+from gdcdist import GdcWarning, InputError
+from tests import families, reference
+from tests import reference_saddlepoint as slow
+from tests.cohorts import assert_same, scan
+from tests.families import Dense, family_cohort
+
+
+def fitted(ds, traits="y", **options):
+    options.setdefault("covariates", "z" if "z" in ds else ())
+    return gdcdist.fit_mixed_model(ds, traits=traits, progress=False, **options)
+
+
+def mean_chi_square(p, axis=None):
+    return np.nanmean(stats.chi2.isf(p, 1), axis)
+
+
+@pytest.mark.parametrize("dominance", [True, False])
+def test_the_exact_path_equals_the_dense_reference(dominance):
+    ds = family_cohort()
+    ds.y[::9] = np.nan
+    fit, dense = fitted(ds, dominance=dominance), Dense(ds, "y", dominance)
+    variances = dense.variances(2 + dominance)
+    table = fit.variance_components
+    np.testing.assert_allclose(table.variance, variances, atol=2e-4)
+    assert (variances > 0.05).all()
+    steps, parts = 1e-3 * np.eye(len(variances)), dense.parts()
+    curvature = [
+        [
+            sum(
+                s * t * dense.deviance(variances + s * i + t * j, parts)
+                for s in (1, -1)
+                for t in (1, -1)
+            )
+            / 8e-6
+            for j in steps
+        ]
+        for i in steps
+    ]
+    # The average information is not quite the observed one.
+    np.testing.assert_allclose(table.standard_error, np.diag(np.linalg.inv(curvature)) ** 0.5, 0.1)
+
+    results = scan(ds.chunk(variants=500, samples=128), mixed_model=fit, b=[1, 4]).isel(traits=0)
+    ratios, n = table.variance.to_numpy() / table.variance.iloc[-1], len(dense.y)
+    for variant in (0, 450, 510, 1199):
+        matrices, fixed = dense.parts(dense.contigs[variant])
+        p = dense.projection(np.eye(n) + np.tensordot(ratios[:-1], matrices, 1), fixed)
+        u, own = dense.features(variant), results.isel(variants=variant)
+        for b in (1, 4):
+            weighted = u * np.sqrt([b / 2, (4 - b) / 2])
+            k = np.square(weighted.T @ p @ dense.y).sum() / (dense.y @ p @ dense.y)
+            values = np.linalg.eigvalsh(weighted.T @ p @ weighted)[::-1] / n
+            expected = reference.Result(k, values[values > 0], n, fixed.shape[1] - 1)
+            assert own.neg_log10_p.sel(b=b) == pytest.approx(expected.neg_log10_p, rel=1e-6)
+        assert own.beta == pytest.approx(u[:, 0] @ p @ dense.y / (u[:, 0] @ p @ u[:, 0]), rel=1e-6)
+
+
+def test_a_disease_equals_dense_penalised_quasi_likelihood():
+    ds = family_cohort()
+    options = {"traits": "disease", "trait_type": "binary"}
+    fit, dense = fitted(ds, **options), Dense(ds, "disease")
+    variances = fit.variance_components.variance.to_numpy()
+    mu, _, working = dense.logistic(variances)
+    np.testing.assert_allclose(
+        dense.variances(2, working, 1 / (mu * (1 - mu))), variances, atol=2e-3
+    )
+    assert variances[0] > 0.2
+    rough = scan(ds, mixed_model=fit, method="asymptotic", b=4, **options).isel(traits=0)
+    refined = scan(ds, mixed_model=fit, b=4, **options).isel(traits=0)
+    for variant in np.argsort(rough.p_value.values)[:3]:
+        mu, p, _ = dense.logistic(variances, dense.contigs[variant])
+        x = dense.features(variant)[:, :1]
+        score, variance = (x.T @ (dense.y - mu)).item(), (x.T @ p @ x).item()
+        assert stats.chi2.isf(rough.p_value[variant], 1) == pytest.approx(score**2 / variance, 2e-3)
+        assert refined.beta[variant] == pytest.approx(score / variance, rel=0.06)
+        null = slow.bernoulli(dense.y, mu, dense.parts(dense.contigs[variant])[1])
+        v = slow.adjusted(null, x)
+        null.residuals = null.residuals * np.sqrt((v.T * null.weights) @ v / variance).item()
+        assert refined.neg_log10_p[variant] == pytest.approx(slow.gdc(null, x), abs=0.02)
+
+
+def test_a_rare_allele_whose_carriers_are_all_cases_stays_within_reach():
+    ds = family_cohort()
+    options = {"traits": "disease", "trait_type": "binary"}
+    fit, carriers = fitted(ds, **options), ds.disease.values.reshape(-1, 4).all(axis=1).repeat(4)
+    ds.call_genotype[0] = 0
+    ds.call_genotype[0, np.flatnonzero(carriers)[:8], 0] = 1
+    related = scan(ds.isel(variants=[0]), mixed_model=fit, **options)
+    assert 1.5 < related.neg_log10_p < scan(ds.isel(variants=[0]), **options).neg_log10_p
+
+
+@pytest.mark.parametrize(("trait", "trait_type"), [("y", "quantitative"), ("disease", "binary")])
+def test_the_iterative_path_agrees_with_the_exact_one(trait, trait_type):
+    ds = family_cohort(1, 3000, 200)
+    ds[trait][:50] = np.nan
+    options = {"traits": trait, "trait_type": trait_type}
+    fits = [fitted(ds, solver=solver, **options) for solver in ("exact", "iterative")]
+    exact, found = (fit.variance_components for fit in fits)
+    np.testing.assert_array_less(abs(found.variance - exact.variance), 0.5 * exact.standard_error)
+    np.testing.assert_allclose(found.standard_error, exact.standard_error, rtol=0.1)
+    exact, found = (scan(ds, mixed_model=fit, b=[0, 3, 4], **options).p_value[:, 0] for fit in fits)
+    np.testing.assert_allclose(mean_chi_square(found, 0), mean_chi_square(exact, 0), rtol=0.015)
+    # A variant's variance is approximated, with a standard deviation of about 2%.
+    np.testing.assert_allclose(np.log10(found), np.log10(exact), rtol=0.1, atol=0.05)
+
+
+@pytest.fixture(scope="module")
+def mice(mouse_prefix, tmp_path_factory):
+    ds = gdcdist.load_dataset(f"{mouse_prefix}.bed")
+    fam = pd.read_csv(f"{mouse_prefix}.fam", sep=r"\s+", header=None)
+    theirs = families.gemma(mouse_prefix, 2, tmp_path_factory.mktemp("gemma"))
+    return ds.assign(y=("samples", fam[5].to_numpy())), theirs
+
+
+def test_both_paths_track_gemma_on_the_mice(mice):
+    """GEMMA fits its variance ratio without the contig, and by maximum likelihood."""
+    ds, theirs = mice
+    # With the others as one contig, there are three folds to solve, not twenty.
+    is_two = ds.contig_id.values[ds.variant_contig.values] == "2"
+    ds = ds.assign(variant_contig=("variants", 1 * is_two))
+    own = gdcdist.select(ds, variants=theirs.rs.tolist())
+    exact, iterative = (
+        scan(own, mixed_model=fitted(ds, dominance=False, solver=solver), b=4).neg_log10_p[:, 0]
+        for solver in ("exact", "iterative")
+    )
+    expected = -np.log10(theirs.p_score.to_numpy())
+    assert np.corrcoef([exact, iterative, expected]).min() > 0.999
+    assert exact.mean() == pytest.approx(expected.mean(), rel=0.03)
+    assert iterative.mean() == pytest.approx(exact.mean().item(), rel=0.03)
+
+
+def test_without_heritability_it_is_least_squares():
+    ds = family_cohort()
+    # Siblings that differ more than strangers.
+    ds["y"] = ds.y - 0.8 * ds.y.coarsen(samples=4).mean().values.repeat(4)
+    fit = fitted(ds, dominance=False)
+    assert fit.variance_components.share.tolist() == [0, 1]
+    assert_same(scan(ds, mixed_model=fit, omnibus=True), scan(ds, omnibus=True), rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["exact", "iterative"])
+def test_twins_are_related_and_duplicates_are_told(solver):
+    ds = family_cohort(n_families=40).isel(samples=np.arange(320) // 2)
+    ds["sample_id"] = "samples", np.array([f"s{i}" for i in range(320)], object)
+    with pytest.warns(GdcWarning, match="Duplicate samples"):
+        fitted(ds, solver=solver)
+    ds["y"] += np.random.default_rng(0).normal(0, 0.5, 320)
+    found = scan(ds, mixed_model=fitted(ds, solver=solver)).p_value
+    assert mean_chi_square(found) < 1.35 < 2 < mean_chi_square(scan(ds).p_value)
+
+
+@pytest.mark.parametrize("solver", ["exact", "iterative"])
+def test_inbred_lines_get_the_additive_model(solver):
+    ds = family_cohort()
+    ds.call_genotype[..., 1] = ds.call_genotype[..., 0]
+    fits = [fitted(ds, solver=solver, dominance=dominance) for dominance in (True, False)]
+    assert fits[0].variance_components.component.tolist() == ["additive", "residual"]
+    assert_same(*(scan(ds, mixed_model=fit) for fit in fits))
+
+
+def test_few_markers_are_told_and_both_paths_cope():
+    ds = family_cohort(n_variants=60, n_families=150)
+    with pytest.warns(GdcWarning, match="markers tell little"):
+        fits = [fitted(ds, solver=solver) for solver in ("exact", "iterative")]
+    exact, found = (scan(ds, mixed_model=fit).neg_log10_p for fit in fits)
+    assert np.corrcoef(found[:, 0], exact[:, 0])[0, 1] > 0.999
+    assert found.mean() == pytest.approx(exact.mean().item(), rel=0.02)
+
+
+def test_one_contig_is_told_and_many_are_grouped():
+    with pytest.warns(GdcWarning, match="cannot be left out"):
+        alone = scan(family_cohort(n_contigs=1), mixed_model=True)
+    scaffolds = family_cohort(n_contigs=300).assign_attrs(autosomes=300)
+    assert (
+        mean_chi_square(alone.p_value)
+        < 1.05
+        < mean_chi_square(scan(scaffolds, mixed_model=True).p_value)
+    )
+
+
+def test_failure_to_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr("gdcdist._models.mixed.solvers._MOST_STEPS", 2)
+    with pytest.raises(InputError, match="conjugate gradients did not converge"):
+        fitted(family_cohort(), solver="iterative")
+    monkeypatch.setattr("gdcdist._models.mixed.solution._MOST_STEPS", 1)
+    with pytest.raises(InputError, match="components for the trait 'y' did not converge"):
+        fitted(family_cohort())
