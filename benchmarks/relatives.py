@@ -127,7 +127,7 @@ def gemma() -> None:
 def mice() -> None:
     """Simulated traits on the real genotypes: 30% additive, 20% dominance and 5% inbreeding."""
     (FOLDER / "mice").mkdir(exist_ok=True, parents=True)
-    ds = gdcdist.load_dataset(f"{real_data.unpack_mouse(FOLDER / 'mice')}.bed")
+    ds = gdcdist.load_dataset(f"{real_data.unpack_mouse(FOLDER / 'mice')}.bed", autosomes=19)
     ds = ds.isel(variants=ds.variant_position.values > 0)
     is_null = ds.contig_id.values.astype(int)[ds.variant_contig.values] % 2 == 0
     counts, generator = ds.call_genotype.values[~is_null].sum(axis=2), np.random.default_rng(0)

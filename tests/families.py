@@ -63,6 +63,9 @@ class Dense:
         )
         self.codes = [own[:, self.used] for own in codes(self.counts)[: 1 + dominance]]
 
+    def spreads(self):
+        return [own.var(axis=1).mean() for own in self.codes]
+
     def parts(self, contig=None):
         kept = self.contigs != contig
         h = 1 - abs(self.counts[kept] - 1)

@@ -28,7 +28,9 @@ def test_the_exact_path_equals_the_dense_reference(dominance):
     ds.y[::9] = np.nan
     fit, dense = fitted(ds, dominance=dominance), Dense(ds, "y", dominance)
     variances = dense.variances(2 + dominance)
-    table = fit.variance_components
+    # They are reported as variances among the trait's own samples.
+    spreads, table = dense.spreads(), fit.variance_components
+    table = table[["variance", "standard_error"]].div([*spreads, 1], axis=0)
     np.testing.assert_allclose(table.variance, variances, atol=2e-4)
     assert (variances > 0.05).all()
     steps, parts = 1e-3 * np.eye(len(variances)), dense.parts()
@@ -66,7 +68,7 @@ def test_a_disease_equals_dense_penalised_quasi_likelihood():
     ds = family_cohort()
     options = {"traits": "disease", "trait_type": "binary"}
     fit, dense = fitted(ds, **options), Dense(ds, "disease")
-    variances = fit.variance_components.variance.to_numpy()
+    variances = fit.variance_components.variance.to_numpy() / dense.spreads()
     mu, _, working = dense.logistic(variances)
     np.testing.assert_allclose(
         dense.variances(2, working, 1 / (mu * (1 - mu))), variances, atol=2e-3
@@ -122,9 +124,11 @@ def mice(mouse_prefix, tmp_path_factory):
 def test_both_paths_track_gemma_on_the_mice(mice):
     """GEMMA fits its variance ratio without the contig, and by maximum likelihood."""
     ds, theirs = mice
-    # With the others as one contig, there are three folds to solve, not twenty.
+    # With the others as two contigs, there are four folds to solve, not twenty.
     is_two = ds.contig_id.values[ds.variant_contig.values] == "2"
-    ds = ds.assign(variant_contig=("variants", 1 * is_two))
+    ds = ds.assign(
+        variant_contig=("variants", np.where(is_two, 1, ds.variant_contig.values % 2 * 2))
+    )
     own = gdcdist.select(ds, variants=theirs.rs.tolist())
     exact, iterative = (
         scan(own, mixed_model=fitted(ds, dominance=False, solver=solver), b=4).neg_log10_p[:, 0]
@@ -177,11 +181,46 @@ def test_few_markers_are_told_and_both_paths_cope():
 def test_one_contig_is_told_and_many_are_grouped():
     with pytest.warns(GdcWarning, match="cannot be left out"):
         alone = scan(family_cohort(n_contigs=1), mixed_model=True)
+    lopsided = family_cohort().assign(variant_contig=("variants", np.arange(1200) // 1197))
+    with pytest.warns(GdcWarning, match="contig '1', so it cannot be left out"):
+        found = scan(lopsided, mixed_model=True)
+    # Heterozygosity is summed in single floats.
+    np.testing.assert_allclose(found.p_value[:1197], alone.p_value[:1197], rtol=1e-5)
     scaffolds = family_cohort(n_contigs=300).assign_attrs(autosomes=300)
     assert (
         mean_chi_square(alone.p_value)
         < 1.05
         < mean_chi_square(scan(scaffolds, mixed_model=True).p_value)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The markers explain all")
+def test_the_iterative_path_is_safe_where_its_constants_are_not_enough():
+    ds, rng = family_cohort(0, 2000, 120, missing=0), np.random.default_rng(1)
+    counts = ds.call_genotype.values.sum(axis=2)
+    ds["y"] = (
+        "samples",
+        families.codes(counts)[0].T @ rng.normal(size=2000) / 25 + rng.normal(size=480),
+    )
+    ds["sparse"], ds["huge"] = ds.y.where(np.arange(480) < 60), 0.15 * ds.y + 3 * counts[5]
+    rare = ds.copy(deep=True).isel(variants=slice(200))
+    rare.call_genotype[:] = 0
+    rare.call_genotype[..., 0] = rng.random((200, 480)) < 0.02
+    fits = [fitted(ds, ["y", "sparse", "huge"], solver=solver) for solver in ("exact", "iterative")]
+    exact, found = (scan(rare, mixed_model=fit, b=4).standard_error for fit in fits)
+    assert abs(np.median(found / exact) - 1) < 0.025
+    exact, found = (scan(ds, ["sparse", "huge"], mixed_model=fit, b=4).neg_log10_p for fit in fits)
+    assert found[:, 0].mean() == pytest.approx(exact[:, 0].mean().item(), rel=0.05)
+    assert 0.5 < found[5, 1] / exact[5, 1] < 1.2
+
+
+def test_shares_are_of_the_traits_own_samples():
+    ds = family_cohort(0, 3000, 100, missing=0)
+    ds.call_genotype[::2, :200] = 0
+    ds.y[200:] = np.nan
+    among, alone = (fitted(own, dominance=False) for own in (ds, ds.isel(samples=slice(200))))
+    np.testing.assert_allclose(
+        among.variance_components.share, alone.variance_components.share, atol=0.04
     )
 
 

@@ -83,7 +83,7 @@ def test_a_file_that_is_no_fit_is_named(fit, tmp_path):
         (lambda ds: ds.assign(z=ds.z**2), {}, "'z' differs"),
         (lambda ds: ds, {"covariates": ()}, "covariate 'z'"),
         (lambda ds: ds, {"covariates": ["z", "disease"]}, "covariate 'disease'"),
-        (lambda ds: ds, {"condition": "rs3"}, "covariate 'rs3:1'"),
+        (lambda ds: ds, {"condition": "rs3"}, "covariate 'variant rs3:1'"),
         (lambda ds: ds, {"inverse_normal": True}, "'y' differs"),
         (lambda ds: ds, {"traits": "disease"}, "no trait 'disease'"),
         (lambda ds: ds, {"traits": "disease", "trait_type": "binary"}, "is for trait_type="),
@@ -112,6 +112,25 @@ def test_conditioning_is_adjusting_for_both_features():
     expected = scan(ds.assign(x=x, h=x == 1), covariates=["z", "x", "h"], mixed_model=True)
     assert expected.status[3] == 3
     assert_same(scan(ds, condition="rs3", mixed_model=True), expected)
+
+
+def test_the_fit_supplies_its_conditions_and_ignores_categories_of_other_samples(ds):
+    ds = ds.assign(batch=("samples", np.repeat(["b", "c", "a"], [145, 145, 10])))
+    options, array = {"covariates": ["z", "batch"]}, ds.isel(samples=slice(290))
+    own = fitted(array, condition="rs3", **options)
+    expected = scan(array, condition="rs3", mixed_model=own, **options).isel(
+        variants=slice(400, 800)
+    )
+    assert_same(scan(gdcdist.select(ds, regions="2"), mixed_model=own, **options), expected)
+
+
+def test_results_of_different_models_are_not_joined(ds, fit, tmp_path):
+    for contig, own in (("1", fit), ("2", fitted(ds, dominance=False))):
+        part = gdcdist.select(ds, regions=contig)
+        results = gdcdist.gwas_gdc(part, traits="y", covariates="z", mixed_model=own)
+        gdcdist.write_results(results, tmp_path / f"{contig}.parquet", progress=False)
+    with pytest.raises(InputError, match="dominance is True in one"):
+        gdcdist.load_results([tmp_path / "1.parquet", tmp_path / "2.parquet"])
 
 
 def test_x_is_tested_with_all_markers_if_sex_is_a_covariate():

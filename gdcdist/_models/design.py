@@ -13,6 +13,8 @@ from gdcdist._models.scores import MIN_DEGREES_OF_FREEDOM
 from gdcdist._status import Status
 from gdcdist._typing import Array, Floats
 
+CONDITION = "variant "
+
 
 class UntestableTraitError(InputError):
     """A model cannot be fitted to these traits of the design."""
@@ -57,7 +59,9 @@ class Design:
         filled = np.where(
             np.isnan(self.conditions), called_means(self.conditions[samples]), self.conditions
         )
-        names = [f"{'+'.join(sorted(variants))}:{at + 1}" for at in range(filled.shape[1])]
+        names = [
+            f"{CONDITION}{'+'.join(sorted(variants))}:{at + 1}" for at in range(filled.shape[1])
+        ]
         return replace(
             self,
             covariates=np.column_stack([self.covariates, filled]),

@@ -27,6 +27,7 @@ _FREE_SETTINGS = (
     "pass_only",
     "sex",
 )
+_OF_FIT = ("dominance", "covariates")
 # What pads a variable that is narrower in one part. All else that a part lacks is missing.
 _PADDING = {"eigenvalues": 0.0, "alleles": ""}
 _ROWS_PER_CHUNK = 50_000
@@ -83,7 +84,12 @@ def _joined_provenance(parts: list[_Part]) -> dict[str, str]:
     """Refuse different analyses, and claim only what holds for every part."""
     records = [provenance(part.results) for part in parts]
     known = [
-        (part, r["settings"]) for part, r in zip(parts, records, strict=True) if "settings" in r
+        (
+            part,
+            r["settings"] | {key: r["mixed_model"][key] for key in _OF_FIT if "mixed_model" in r},
+        )
+        for part, r in zip(parts, records, strict=True)
+        if "settings" in r
     ]
     for (one, ours), (other, theirs) in combinations(known, 2):
         for key in sorted(ours.keys() & theirs.keys() - {*_FREE_SETTINGS}):

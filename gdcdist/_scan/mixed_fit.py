@@ -14,9 +14,9 @@ import xarray as xr
 
 from gdcdist._errors import InputError, StorageError, preview, warn
 from gdcdist._genotypes.selection import read_variable
-from gdcdist._models.design import Design, usable_samples
+from gdcdist._models.design import CONDITION, Design, usable_samples
 from gdcdist._models.mixed.markers import Piece
-from gdcdist._models.mixed.scan import MixedModel
+from gdcdist._models.mixed.scan import MixedModel, spans
 from gdcdist._models.mixed.solution import Solution, TraitSolution
 from gdcdist._models.mixed.solvers import Relationships
 from gdcdist._models.model import Tests
@@ -58,13 +58,17 @@ class MixedModelFit:
         """
         rows, is_binary = [], self._record["trait_type"] == "binary"
         for trait, own in zip(self._design.trait_names, self._solution.traits, strict=True):
-            total = np.nan if is_binary else own.variances.sum()
+            variances, covariance = (
+                own.spreads * own.variances,
+                np.outer(own.spreads, own.spreads) * own.covariance,
+            )
+            total = np.nan if is_binary else variances.sum()
             for name, at in _COMPONENTS.items():
-                if not np.isnan(variance := own.covariance[at, at]):
-                    share = own.variances[at] / total
+                if not np.isnan(square := covariance[at, at]):
+                    share = variances[at] / total
                     slopes = (np.eye(3)[at] - share) / total
-                    error = np.sqrt(slopes @ np.nan_to_num(own.covariance) @ slopes)
-                    rows.append((trait, name, own.variances[at], np.sqrt(variance), share, error))
+                    error = np.sqrt(slopes @ np.nan_to_num(covariance) @ slopes)
+                    rows.append((trait, name, variances[at], np.sqrt(square), share, error))
         columns = [
             "trait",
             "component",
@@ -209,14 +213,6 @@ def tie(
         raise InputError(f"The mixed model is for trait_type={record['trait_type']!r}. {_AGAIN}")
     if unknown := set(design.trait_names) - set(fitted.trait_names):
         raise InputError(f"The mixed model has no trait {preview(sorted(unknown))}. {_AGAIN}")
-    # Components are seldom at hand where imputed data are scanned, so the fit's own will do.
-    needed = {name for name in fitted.covariate_names if not name.startswith(PROJECTION)}
-    given = set(design.covariate_names)
-    if odd := (needed - given) | (given - set(fitted.covariate_names)):
-        raise InputError(
-            f"Only one of the scan and the mixed model has the covariate "
-            f"{preview(sorted(odd))}. {_AGAIN}"
-        )
     traits = [fitted.trait_names.index(name) for name in design.trait_names]
     is_fitted = places[:, None] >= 0
     own = replace(
@@ -233,12 +229,14 @@ def tie(
     columns += [
         (name, values, own.covariates[:, own.covariate_names.index(name)], usable.any(axis=1))
         for name, values in zip(design.covariate_names, design.covariates.T, strict=True)
+        if name in own.covariate_names
     ]
     for name, ours, theirs, used in columns:
         if count := (~np.isclose(ours[used], theirs[used], 1e-6, 1e-9 * theirs[used].std())).sum():
             raise InputError(
                 f"{name!r} differs from the mixed model's for {count:,} samples. {_AGAIN}"
             )
+    _check_covariates(design, own, np.flatnonzero(usable.any(axis=1)))
     model = MixedModel(
         fit._solution, own, traits, places, _folds(fit, ds), trait_type == "binary", tests
     )
@@ -248,6 +246,20 @@ def tie(
         "covariates": fitted.covariate_names,
         "variances": variances[list(design.trait_names)].to_dict(),
     }
+
+
+def _check_covariates(design: Design, fitted: Design, samples: Array) -> None:
+    """One side may have more if they add nothing, as a category of absent samples does."""
+    for one, other in ((design, fitted), (fitted, design)):
+        for name, values in zip(one.covariate_names, one.covariates[samples].T, strict=True):
+            # These are seldom at hand where one chromosome is scanned, so the fit's own will do.
+            is_supplied = one is fitted and name.startswith((PROJECTION, CONDITION))
+            if is_supplied or name in other.covariate_names:
+                continue
+            if np.isnan(values).any() or not spans(other.covariates[samples], values[:, None]):
+                raise InputError(
+                    f"Only one of the scan and the mixed model has the covariate {name!r}. {_AGAIN}"
+                )
 
 
 def _folds(fit: MixedModelFit, ds: xr.Dataset) -> Array:

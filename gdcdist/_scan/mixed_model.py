@@ -17,14 +17,14 @@ from gdcdist._errors import preview, warn
 from gdcdist._genotypes.variable import find_genotypes
 from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.mixed import reml
-from gdcdist._models.mixed.markers import Choice
-from gdcdist._models.mixed.solution import solve
+from gdcdist._models.mixed.markers import FEW_MARKERS, Choice
+from gdcdist._models.mixed.solution import TraitSolution, solve
 from gdcdist._models.mixed.solvers import Relationships
 from gdcdist._models.model import Tests
 from gdcdist._models.weighted import WeightedFit, WeightedModel
 from gdcdist._models.weighted.null_fit import fit_traits
 from gdcdist._scan.gwas import check_options
-from gdcdist._scan.markers import hold_markers
+from gdcdist._scan.markers import ChosenMarkers, hold_markers
 from gdcdist._scan.mixed_fit import MixedModelFit
 from gdcdist._scan.settings import check_seed
 from gdcdist._scan.setup import scan_design, warn_of_redundant_covariates
@@ -35,7 +35,6 @@ logger = logging.getLogger("gdcdist")
 
 _CHOICE = Choice(min_frequency=0.01, min_call_rate=0.9)
 _MOST_EXACT = 4000
-_FEW_MARKERS = 1000
 
 
 def fit_mixed_model(
@@ -128,7 +127,7 @@ def fit_design(
         warn_of_redundant_covariates(plain)
     chosen = hold_markers(ds, markers, samples, _CHOICE)
     has_dominance = dominance and chosen.markers.has_dominance
-    _tell_of_markers(len(chosen.markers.index), list(chosen.folds), dominance and not has_dominance)
+    _tell_of_markers(chosen, dominance and not has_dominance)
     is_exact = len(samples) <= _MOST_EXACT if solver == "auto" else solver == "exact"
     solver = "exact" if is_exact else "iterative"
     logger.info(f"Fitting the mixed model to {len(samples):,} samples, with the {solver} solver.")
@@ -160,24 +159,25 @@ def fit_design(
     }
     identity = digest(repr((record, seed)), design.digest(), chosen.token)
     fit = MixedModelFit(solution, design, ids, chosen.folds, record | {"identity": identity})
-    _tell_of_components(fit)
+    _tell_of_components(fit, solution.traits)
     return fit
 
 
-def _tell_of_markers(count: int, contigs: list[str], lacks_dominance: bool) -> None:
-    if count < _FEW_MARKERS:
+def _tell_of_markers(chosen: ChosenMarkers, lacks_dominance: bool) -> None:
+    if (count := len(chosen.markers.index)) < FEW_MARKERS:
         warn(f"{count:,} markers tell little of how samples are related, so inflation may remain.")
-    if len(contigs) == 1:
+    if kept := [name for name, fold in chosen.folds.items() if chosen.markers.shares[fold, fold]]:
         warn(
-            f"All markers are on the contig {preview(contigs)}, so it cannot be left out, and its "
-            "tests lose power. Fit on markers across the genome, and scan with that fit."
+            f"All or most markers are on the contig {preview(kept)}, so it cannot be left out, and "
+            "its tests lose power. Fit on markers across the genome, and scan with that fit."
         )
     if lacks_dominance:
         logger.info("No marker has all three genotypes, so the model has no dominance part.")
 
 
-def _tell_of_components(fit: MixedModelFit) -> None:
-    for trait, rows in fit.variance_components.groupby("trait", sort=False):
+def _tell_of_components(fit: MixedModelFit, solutions: Sequence[TraitSolution]) -> None:
+    tables = fit.variance_components.groupby("trait", sort=False)
+    for (trait, rows), own in zip(tables, solutions, strict=True):
         is_binary = rows["share"].isna().all()
         columns = ["variance", "standard_error"] if is_binary else ["share", "share_standard_error"]
         genetic = rows[rows["component"] != "residual"]
@@ -187,8 +187,9 @@ def _tell_of_components(fit: MixedModelFit) -> None:
         )
         what = "variance of the log odds" if is_binary else "share of the variance"
         logger.info(f"{trait}, {what}: {', '.join(parts)}.")
-        if genetic["share"].sum() > 1 - 1.01 * reml.LEAST_RESIDUAL_SHARE:
+        if own.variances[0] < 1.01 * reml.LEAST_RESIDUAL_SHARE * own.variances.sum():
             warn(
                 f"The markers explain all of {trait!r}, so its residual variance is held at a "
-                "hundredth. Duplicate samples with the same values do that; keep one of each."
+                "hundredth. Duplicate samples with the same values do that, as can an outlier or a "
+                "very small sample."
             )

@@ -125,7 +125,8 @@ def stratify(model: Model, design: Design, plain: Fit, found: SexChromosomes) ->
     if outside := [k for k, own in pairs if (own.status == Status.OUTSIDE_MIXED_MODEL).any()]:
         warn(
             f"{preview(outside)} is not tested, since the mixed model was not fitted for it. For "
-            "X, make sex a covariate. For Y, fit and scan the males alone."
+            "X, make sex a covariate, with NA where it is unknown. For Y, fit and scan the males "
+            "alone."
         )
     numbers = {kind: at for at, kind in enumerate(found.kinds, 1)}
     # The last one is for the contig -1.

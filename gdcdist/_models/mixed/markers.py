@@ -15,6 +15,7 @@ from gdcdist._typing import Array, Floats
 ADDITIVE, DOMINANCE, HETEROZYGOUS, EQUILIBRIUM = range(4)
 # Thinning looks at this many samples, and this many markers back.
 _TELLING_SAMPLES, _WINDOW = 2000, 100
+FEW_MARKERS = 1000
 
 
 class Choice(NamedTuple):
@@ -124,8 +125,9 @@ class Markers:
     def shares(self) -> Floats:
         """On (left out, fold): what each of a fold's markers counts for."""
         counts = np.append(np.bincount(self.fold_of_marker), 0)
-        # If one fold has all markers, it cannot be left out.
-        is_used = ~np.eye(len(counts), dtype=bool) | (counts == counts.sum())
+        # A fold cannot be left out if too little would remain.
+        is_needed = counts.sum() - counts < min(FEW_MARKERS, counts.sum() / 3)
+        is_used = ~np.eye(len(counts), dtype=bool) | is_needed
         return np.asarray(is_used / (is_used @ counts)[:, None])
 
     def times(self, vectors: Floats, weights: Floats, left_out: Array | int = -1) -> Floats:
@@ -149,6 +151,12 @@ class Markers:
             _heterozygosity, self.fold_of_contig, (len(self.shares), self.n_samples)
         )
         return np.asarray(self.shares @ sums)
+
+    def spreads(self, samples: Array) -> Floats:
+        """Return the mean variance of the two standardised features among some samples."""
+        strip = np.zeros((self.n_samples, WIDTH), np.float32)
+        strip[samples, 0] = 1
+        return np.asarray(self.held.sum(_variances, strip) / len(self.index))
 
     def features(self, markers: Array) -> Floats:
         """Return some markers' two standardised features, on (features, markers, samples)."""
@@ -189,6 +197,15 @@ def _heterozygosity(
         marker_bytes.add_by_state(piece.codes, effects, out)
         sums[folds[piece.contig]] += out[:, 0] + centred[:, 0].sum()
     return sums
+
+
+def _variances(pieces: Sequence[Piece], strip: Array) -> Floats:
+    total = np.zeros(2)
+    for piece in pieces:
+        shares = marker_bytes.sum_by_state(piece.codes, strip)[..., 0] / strip.sum()
+        values = piece.values[[ADDITIVE, DOMINANCE]]
+        total += ((shares * values**2).sum(axis=2) - (shares * values).sum(axis=2) ** 2).sum(axis=1)
+    return total
 
 
 def _features(pieces: Sequence[Piece], wanted: Array) -> list[tuple[int, Floats]]:

@@ -22,6 +22,9 @@ from gdcdist._status import Status
 from gdcdist._sums.sums import PanelChunk, Sums, among
 from gdcdist._typing import Array, Floats
 
+_FEW_CARRIERS = 20
+_MOST_EXPLAINED = 0.9
+
 
 class _Fold(NamedTuple):
     """One trait, without one fold's markers."""
@@ -60,7 +63,7 @@ class MixedModel(Model):
         for column, trait in enumerate(own):
             samples = usable[:, column]
             is_same = np.array_equal(samples, usable_samples(self.design)[:, trait])
-            if not (is_same and _spans(self.design.covariates[samples], added[samples])):
+            if not (is_same and spans(self.design.covariates[samples], added[samples])):
                 raise UntestableTraitError("", column, Status.OUTSIDE_MIXED_MODEL)
         folds = np.unique(self.fold_of_contig[self.fold_of_contig >= 0]).tolist()
         covariates = self.solution.covariates[self.places]
@@ -113,11 +116,12 @@ class MixedModel(Model):
         return _Trait(counted, self.places[samples], folds, own.constants, ratios)
 
 
-def _spans(covariates: Floats, added: Floats) -> bool:
+def spans(covariates: Floats, added: Floats) -> bool:
     if added.size == 0:
         return True
     centred, added = covariates - covariates.mean(axis=0), added - added.mean(axis=0)
     centred /= np.maximum(abs(centred).max(axis=0), 1e-300)
+    added /= np.maximum(abs(added).max(axis=0), 1e-300)
     return bool(np.allclose(centred @ np.linalg.lstsq(centred, added)[0], added, rtol=0, atol=1e-6))
 
 
@@ -193,17 +197,31 @@ def _approximated(scores: Scores, raw: Floats, trait: _Trait, fold: int) -> Scor
     first, unit = null.transform.shape[1] - len(along), len(trait.counted) / null.total_weight
     parts, on_basis = scores.on_basis[..., first:], scores.on_basis.copy()
     on_basis[..., first:] = 0
-    # The second feature is what x leaves of h.
-    slope, (additive, dominance) = (
-        raw[:, 0, 1] / np.maximum(raw[:, 0, 0], 1e-300),
-        np.sqrt(trait.constants[fold]),
+    common, dominance, scattered = trait.constants[fold]
+    # A few carriers need not be relatives, as those of a marker are on average.
+    minor = np.minimum(scores.totals[:, 0], 2 * scores.n_called - scores.totals[:, 0])
+    additive = (
+        common
+        + max(scattered - common, 0) * (_FEW_CARRIERS / np.maximum(minor, _FEW_CARRIERS)) ** 2
     )
-    scaling = np.tile(np.diag([additive, dominance]), (len(raw), 1, 1))
-    scaling[:, 1, 0] = (additive - dominance) * slope
+    scaling = np.zeros((len(raw), 2, 2))
+    scaling[:, 0, 0], scaling[:, 1, 1] = np.sqrt(additive), np.sqrt(dominance)
+    # The second feature is what x leaves of h.
+    scaling[:, 1, 0] = (
+        (scaling[:, 0, 0] - scaling[:, 1, 1]) * raw[:, 0, 1] / np.maximum(raw[:, 0, 0], 1e-300)
+    )
+    gram = scaling @ scores.gram @ scaling.swapaxes(1, 2) + unit * parts @ along @ parts.swapaxes(
+        1, 2
+    )
+    if not scores.has_fixed_variance:
+        # The error must not carry a huge effect to a perfect fit.
+        explained = (
+            scores.score @ np.linalg.pinv(gram, 1e-9, hermitian=True) @ scores.score.swapaxes(1, 2)
+        )
+        gram *= np.maximum(explained / _MOST_EXPLAINED, 1)
     return replace(
         scores,
-        gram=scaling @ scores.gram @ scaling.swapaxes(1, 2)
-        + unit * parts @ along @ parts.swapaxes(1, 2),
+        gram=gram,
         plain_gram=scores.gram + unit * parts @ parts.swapaxes(1, 2),
         on_basis=on_basis,
         n_covariates=np.full(len(raw), null.transform[:, 1:first].any(axis=0).sum()),

@@ -39,12 +39,15 @@ class TraitSolution(NamedTuple):
     # From the covariates and the further columns to a basis that is orthonormal under the weights.
     # A column that adds nothing is zero.
     transforms: Floats
-    # P along those eigenvectors; and for the two features, in all other directions.
+    # P along those eigenvectors. And in all other directions: for the two features, and for
+    # carriers that are scattered without regard to families.
     along: Floats
     constants: Floats
     # Residual, additive and dominance, in the trait's units or in logits; and their covariance.
     variances: Floats
     covariance: Floats
+    # The variance among the trait's samples that each of those stands for, as a multiple.
+    spreads: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ def solve(
         tell(f"{name}: variance components")
         trait.fit_variances(has_dominance)
         tell(f"{name}: contigs")
-        traits.append(trait.solution(markers if relationships is None else None, generator))
+        traits.append(trait.solution(markers, generator))
     return Solution(nulls[0].covariates, further, traits, relationships)
 
 
@@ -154,8 +157,7 @@ class _Trait:
             self._ratios, last = self._ratios + size * change, change
         raise self._failure("variance components")
 
-    def solution(self, markers: Markers | None, generator: np.random.Generator) -> TraitSolution:
-        """With markers, also approximate P."""
+    def solution(self, markers: Markers, generator: np.random.Generator) -> TraitSolution:
         folds, batch = range(self._n_folds), self._solver.batch
         fitted = [own for at in folds[::batch] for own in self._settled(folds[at : at + batch])]
         states, samples = [state for state, _ in fitted], self._null.samples
@@ -170,12 +172,21 @@ class _Trait:
             expected = np.array([solved[samples] for _, solved in fitted])
             lengths = np.sqrt(expected @ self._null.expected / len(samples))
             expected, lengths = expected / lengths[:, None], lengths * self._null.length
-        along, constants = np.zeros((len(folds), 0, 0)), np.ones((len(folds), 2))
-        if markers is not None:
+        along, constants = np.zeros((len(folds), 0, 0)), np.ones((len(folds), 3))
+        if isinstance(self._solver, Iterative):
             along, constants = self._approximated(states, markers, generator)
         unit = 1 if self._is_binary else self._null.length**2 / len(samples)
         components = unit * self._step.variances, unit**2 * self._step.covariance
-        return TraitSolution(samples, expected, lengths, transforms, along, constants, *components)
+        return TraitSolution(
+            samples,
+            expected,
+            lengths,
+            transforms,
+            along,
+            constants,
+            *components,
+            np.append(1, markers.spreads(samples)),
+        )
 
     def _settled(self, folds: range) -> list[tuple[_State, Floats]]:
         states = [self._whole._replace(left_out=fold) for fold in folds]
@@ -221,6 +232,7 @@ class _Trait:
             [generator.permutation(own)[:_CALIBRATING_MARKERS] for own in members]
         )
         features, folds = markers.features(chosen), markers.fold_of_marker[chosen]
+        features = np.concatenate([features, generator.permuted(features[:1], axis=2)])
         systems = [self._system(state)[0] for state in states]
         vectors = [
             system.projected(system.roots * features[:, folds == fold].reshape(-1, self._n))
@@ -228,7 +240,7 @@ class _Trait:
         ]
         # A quadratic form's error is the square of the search's.
         solved = self._solver.solve(systems, vectors, 0.02)
-        n_axes, left, squares = self._further.shape[2] - 1, *np.zeros((2, len(states), 2))
+        n_axes, left, squares = self._further.shape[2] - 1, *np.zeros((2, len(states), 3))
         along, parts = np.zeros((len(states), n_axes, n_axes)), [own[:, :0] for own in vectors]
         for batch in _batches(len(states), n_axes):
             chosen_systems = [systems[fold] for fold in batch]
@@ -245,9 +257,9 @@ class _Trait:
                 parts[batch[at]] = vectors[batch[at]] @ axes[at].T
         for fold, (own, part) in enumerate(zip(vectors, parts, strict=True)):
             exact = (own * solved[fold]).sum(axis=1) - (part @ along[fold] * part).sum(axis=1)
-            left[fold] = exact.reshape(2, -1).sum(axis=1)
+            left[fold] = exact.reshape(3, -1).sum(axis=1)
             squares[fold] = (
-                ((own**2).sum(axis=1) - (part**2).sum(axis=1)).reshape(2, -1).sum(axis=1)
+                ((own**2).sum(axis=1) - (part**2).sum(axis=1)).reshape(3, -1).sum(axis=1)
             )
         # The last fold has no markers of its own, and takes all.
         pools = (groups[:, None] == groups) | (np.arange(len(groups)) == len(groups) - 1)[:, None]
@@ -255,8 +267,15 @@ class _Trait:
         # If the eigenvectors hold all of the markers, P is 1 in the rest. If no marker has all
         # three genotypes, the second constant follows the first.
         little = 1e-3 * self._weights(self._whole).sum()
-        additive = (left[0] + little) / (squares[0] + little)
-        return along, np.c_[additive, (left[1] + little * additive) / (squares[1] + little)]
+        additive, _, scattered = (left + little) / (squares + little)
+        constants = np.c_[
+            additive, (left[1] + little * additive) / (squares[1] + little), scattered
+        ]
+        if not (constants > 0).all():
+            raise InputError(
+                f"The iterative solver fails for the trait {self._name!r}. Use the exact one."
+            )
+        return along, constants
 
     def _weights(self, state: _State) -> Floats:
         chances = _chances(state.predictor)
@@ -265,6 +284,8 @@ class _Trait:
     def _orthonormal(self, state: _State, width: int | None = None) -> tuple[Floats, Floats]:
         """Return a basis of the covariates and further columns, and the matrix that makes it."""
         values = np.c_[self._covariates, self._further[state.left_out, self._null.samples, :width]]
+        # A trait with few of the samples has room for few eigenvectors.
+        values[:, self._covariates.shape[1] + 1 + len(values) // 8 :] = 0
         mixes = _orthonormalising(values.T @ (values * self._weights(state)[:, None]))
         return values @ mixes, mixes
 

@@ -19,6 +19,8 @@ from gdcdist._typing import Array, Floats
 
 _MOST_STEPS = 1000
 _ROWS_AT_ONCE = 1000
+# Vectors have entries of about one. So little is left of one that the covariates explain.
+_ROUNDING = 1e-20
 
 
 class System(NamedTuple):
@@ -216,7 +218,10 @@ class Iterative(Solver):
             return np.concatenate([s.projected(own) for s, own in zip(systems, parts, strict=True)])
 
         edges, residuals = np.cumsum([0, *map(len, vectors)]), joined(vectors)
-        rows, goals = np.arange(len(residuals)), tolerance**2 * _dot(residuals, residuals)
+        rows, goals = (
+            np.arange(len(residuals)),
+            tolerance**2 * _dot(residuals, residuals) + _ROUNDING,
+        )
         solved = joined(starts) if starts else np.zeros_like(residuals)
         if starts:
             residuals -= apply(solved, rows)
