@@ -13,6 +13,8 @@ from gdcdist._models.scores import MIN_DEGREES_OF_FREEDOM
 from gdcdist._status import Status
 from gdcdist._typing import Array, Floats
 
+CONDITION = "variant "
+
 
 class UntestableTraitError(InputError):
     """A model cannot be fitted to these traits of the design."""
@@ -48,6 +50,24 @@ class Design:
         features = self.conditions[samples]
         filled = np.where(np.isnan(features), called_means(features), features)
         return np.column_stack([self.covariates[samples], filled])
+
+    def with_conditions_as_covariates(self, variants: Sequence[str]) -> "Design":
+        """Their missing calls then take one mean for all traits."""
+        if self.conditions is None:
+            return self
+        samples = usable_samples(self).any(axis=1)
+        filled = np.where(
+            np.isnan(self.conditions), called_means(self.conditions[samples]), self.conditions
+        )
+        names = [
+            f"{CONDITION}{'+'.join(sorted(variants))}:{at + 1}" for at in range(filled.shape[1])
+        ]
+        return replace(
+            self,
+            covariates=np.column_stack([self.covariates, filled]),
+            covariate_names=[*self.covariate_names, *names],
+            conditions=None,
+        )
 
     def of_traits(self, traits: Array) -> "Design":
         if len(traits) == len(self.trait_names):
