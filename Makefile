@@ -1,6 +1,6 @@
 PYTHON ?= python3
 STACKS := current sgkit
-KERNEL_TESTS := $(wildcard $(patsubst %,tests/test_%*.py,dosages extensions pvalues scan sets simulate stores))
+KERNEL_TESTS := $(wildcard $(patsubst %,tests/test_%*.py,dosages extensions mixed_model_workflow pvalues result_tables saddlepoint scan sets simulate stores))
 
 .PHONY: demo test test-bounds test-lowest lint benchmark pins $(STACKS:%=test-%)
 

@@ -82,10 +82,16 @@ def bolt() -> None:
     command += ["--lmmInfOnly", "--numThreads=2", f"--statsFile={out}"]
     theirs = best_time(lambda: run(command), 1)
     found = pd.read_csv(out, sep="\t")
-    signal = _chi_square(ours.query("b == 4 and contig % 2 == 1").p_value) - 1
-    their_signal = _chi_square(found.query("CHR % 2 == 1").P_BOLT_LMM_INF) - 1
-    heading("sibships", "s", "BOLT-LMM, s", "ratio", "peak MB", "signal, against BOLT-LMM's")
-    report("fit and scan", seconds, theirs, theirs / seconds, round(memory), signal / their_signal)
+    heading("sibships", "s", "BOLT-LMM, s", "ratio", "peak MB")
+    report("fit and scan", seconds, theirs, theirs / seconds, round(memory))
+    heading("additive test's mean chi-square", "without effects", "with effects")
+    additive = ours.query("b == 4")
+    tests = {
+        "gdcdist": (additive.p_value, additive.contig),
+        "BOLT-LMM": (found.P_BOLT_LMM_INF, found.CHR),
+    }
+    for name, (p, contigs) in tests.items():
+        report(name, *(f"{_chi_square(p[contigs % 2 == odd]):.3f}" for odd in (0, 1)))
     heading(
         "mean chi-square, and count below 1e-4", "b = 0", "b = 3", "b = 4", "omnibus", "expected"
     )

@@ -210,7 +210,8 @@ def test_the_iterative_path_is_safe_where_its_constants_are_not_enough():
     exact, found = (scan(rare, mixed_model=fit, b=4).standard_error for fit in fits)
     assert abs(np.median(found / exact) - 1) < 0.025
     exact, found = (scan(ds, ["sparse", "huge"], mixed_model=fit, b=4).neg_log10_p for fit in fits)
-    assert found[:, 0].mean() == pytest.approx(exact[:, 0].mean().item(), rel=0.05)
+    # Among 60 samples most alleles have so few carriers that they are taken for unrelated.
+    assert 0.85 < found.values[:, 0].mean() / exact.values[:, 0].mean() < 1.03
     assert 0.5 < found[5, 1] / exact[5, 1] < 1.2
 
 

@@ -56,7 +56,9 @@ def draw(ax: Axes, ratios: Ratios, design: Design) -> list[str]:
     ax.margins(y=0.14)
     low, high = ax.get_ylim()
     steps = (1, 2, 5) if high < 300 * low else (1,)
-    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high > 8 * low else MaxNLocator(6))
+    ax.yaxis.set_major_locator(
+        LogLocator(subs=steps) if high > 8 * low else MaxNLocator(7, steps=[1, 2, 5, 10])
+    )
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.legend(loc="best", frameon=False, fontsize="small")
