@@ -32,7 +32,7 @@ def _files(tmp_path, monkeypatch):
 
 def join(pheno="p.tsv", covar="", stored=None, **flags):
     ds = xr.Dataset({"sample_id": ("samples", ["a", "b", "c", "d"]), **(stored or {})})
-    arguments = dict.fromkeys(["traits", "covariates", "categorical", "id_column"], ())
+    arguments = dict.fromkeys(["traits", "covariates", "categorical", "id_column", "events"], ())
     arguments |= dict.fromkeys(["sex", "encoding", "decimal", "sheet"])
     arguments |= {"pheno": pheno.split(), "covar": covar.split(), "minus_nine": "auto"}
     return add_tables(ds, arguments | {"storage_options": {}} | flags)
@@ -41,7 +41,7 @@ def join(pheno="p.tsv", covar="", stored=None, **flags):
 def test_defaults():
     joined = join(covar="pcs.tsv ages.csv")
     covariates = ["PC1", "PC2", "PC10", "PC1-PC2", "age"]
-    assert joined[1:] == (["y", "Volume, left"], covariates, "Sex")
+    assert joined[1:] == (["y", "Volume, left"], covariates, "Sex", [])
     assert joined.ds.Sex.values.tolist() == ["M", "F", "M", ""]
     assert_array_equal(joined.ds.age, [41, 50, np.nan, np.nan])
 
@@ -98,7 +98,7 @@ def test_a_column_of_two_tables():
 
 def test_tables_without_a_header_are_numbered_on():
     joined = join("plain.txt", "one.txt two.txt")
-    assert joined[1:] == (["PHENO1"], ["COVAR1", "COVAR2"], None)
+    assert joined[1:] == (["PHENO1"], ["COVAR1", "COVAR2"], None, [])
     assert_array_equal(joined.ds.COVAR2[:2], [5, 6])
 
 

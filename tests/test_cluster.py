@@ -126,47 +126,6 @@ def test_two_processes_give_the_local_results(client, tmp_path):
     assert_same(scan_sets(stored_ds), sets.compute(scheduler="threads"))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_scan_that_looks_again_resumes_on_the_workers(kind, client, tmp_path):
-    ds, options = cohort_of(kind), {"omnibus": True, **KINDS[kind]}
-    with dask.config.set(scheduler="sync"):
-        expected = scan(ds, **options)
-    store, out = save(ds, tmp_path / "s", 2, 256), tmp_path / "r.zarr"
-    intact = (chunk := store / "call_genotype/2.1.0").read_bytes()
-    chunk.write_bytes(intact[:-1])
-
-    def run():
-        results = gdcdist.gwas_gdc(
-            gdcdist.load_dataset(store), traits="y", covariates="z", **options
-        )
-        gdcdist.write_results(results, out, progress=False)
-
-    with pytest.raises(StorageError):
-        run()
-    chunk.write_bytes(intact)
-    run()
-    assert_alike(shorten(gdcdist.load_results(out)).compute(), expected)
-
-
-def test_a_mixed_model_is_fitted_and_scanned_on_the_workers(client, tmp_path):
-    ds = gdcdist.load_dataset(save(family_cohort(), tmp_path / "s", 300, 300))
-    with dask.config.set(scheduler="sync"):
-        expected = scan(ds, mixed_model=fitted(ds, solver="iterative"))
-    fitted(ds, solver="iterative").save(tmp_path / "fit.npz")
-    intact = (chunk := tmp_path / "s/call_genotype/3.0.0").read_bytes()
-    chunk.write_bytes(intact[:-1])
-
-    def run():
-        results = gdcdist.gwas_gdc(ds, traits="y", covariates="z", mixed_model=tmp_path / "fit.npz")
-        gdcdist.write_results(results, tmp_path / "r.zarr", progress=False)
-
-    with pytest.raises(StorageError):
-        run()
-    chunk.write_bytes(intact)
-    run()
-    assert_alike(shorten(gdcdist.load_results(tmp_path / "r.zarr")).compute(), expected)
-
-
 def test_persisted_genotypes_can_be_written(client, tmp_path):
     ds = cohort(3).chunk(variants=5, samples=30)
     gdcdist.write_results(
@@ -396,3 +355,45 @@ def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path
         assert last - first < (tmp_path / name).stat().st_size / 3
         expected = scan(small().isel(variants=[3, 9]), covariates=())
         assert_same_tests(stored(s3, f"{name}.zarr"), expected)
+
+
+# Last, since a failed write leaves its task on the scheduler, which others wait to see empty.
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_scan_that_looks_again_resumes_on_the_workers(kind, client, tmp_path):
+    ds, options = cohort_of(kind), {"omnibus": True, **KINDS[kind]}
+    with dask.config.set(scheduler="sync"):
+        expected = scan(ds, **options)
+    store, out = save(ds, tmp_path / "s", 2, 256), tmp_path / "r.zarr"
+    intact = (chunk := store / "call_genotype/2.1.0").read_bytes()
+    chunk.write_bytes(intact[:-1])
+
+    def run():
+        results = gdcdist.gwas_gdc(
+            gdcdist.load_dataset(store), traits="y", covariates="z", **options
+        )
+        gdcdist.write_results(results, out, progress=False)
+
+    with pytest.raises(StorageError):
+        run()
+    chunk.write_bytes(intact)
+    run()
+    assert_alike(shorten(gdcdist.load_results(out)).compute(), expected)
+
+
+def test_a_mixed_model_is_fitted_and_scanned_on_the_workers(client, tmp_path):
+    ds = gdcdist.load_dataset(save(family_cohort(), tmp_path / "s", 300, 300))
+    with dask.config.set(scheduler="sync"):
+        expected = scan(ds, mixed_model=fitted(ds, solver="iterative"))
+    fitted(ds, solver="iterative").save(tmp_path / "fit.npz")
+    intact = (chunk := tmp_path / "s/call_genotype/3.0.0").read_bytes()
+    chunk.write_bytes(intact[:-1])
+
+    def run():
+        results = gdcdist.gwas_gdc(ds, traits="y", covariates="z", mixed_model=tmp_path / "fit.npz")
+        gdcdist.write_results(results, tmp_path / "r.zarr", progress=False)
+
+    with pytest.raises(StorageError):
+        run()
+    chunk.write_bytes(intact)
+    run()
+    assert_alike(shorten(gdcdist.load_results(tmp_path / "r.zarr")).compute(), expected)

@@ -10,11 +10,11 @@ import xarray as xr
 
 from gdcdist._results import formulas
 from gdcdist._results.layout import SITES
-from gdcdist._results.lines import DIGITS, characters_of, join_lines
 from gdcdist._text import text_column
 from gdcdist._typing import Array
 
 SMALLEST_P = 1e-308
+DIGITS = 10
 TEXT_COLUMNS = ("contig", "id", "name", "ref", "alt", "trait")
 _SPECIAL = '[\t\n\r"]'
 
@@ -99,11 +99,13 @@ def tsv_lines(columns: list[pa.Array], missing: str) -> Any:
 
     Arrow's own writer would quote all text or refuse tabs.
     """
+    from gdcdist._results.lines import join_lines  # Reading a table needs no numba.
+
     return join_lines([_quoted(c) if pa.types.is_string(c.type) else c for c in columns], missing)
 
 
 def _number_cells(column: pa.Array) -> pa.Array:
-    cells = bytes(join_lines([column], "")).decode().split("\n")[:-1]
+    cells = bytes(tsv_lines([column], "")).decode().split("\n")[:-1]
     return pa.array([cell or None for cell in cells], pa.string())
 
 
@@ -120,3 +122,12 @@ def _in_quotes(column: pa.Array, where: pa.Array) -> pa.Array:
 
 def _holds_any(column: pa.Array, characters: bytes) -> bool:
     return any(map(bytes(characters_of(column)).__contains__, characters))
+
+
+def characters_of(column: pa.Array) -> Any:
+    """Return a text column's values end to end, which is how Arrow holds them."""
+    _, offsets, data = column.buffers()
+    if data is None or len(column) == 0:
+        return b""
+    bounds = np.frombuffer(offsets, np.int32)
+    return memoryview(data)[bounds[column.offset] : bounds[column.offset + len(column)]]

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from gdcdist._jit import kernel
+from gdcdist._results.formatting import DIGITS, characters_of
 from gdcdist._typing import Array, Floats
 
-DIGITS = 10
 _NUMBER_BYTES = 24
 # Rounded up, a larger number would be read as infinite.
 _LARGEST = 1.797693134e308
@@ -43,15 +43,6 @@ def join_lines(columns: list[pa.Array], missing: str) -> Any:
     out = np.empty(room + len(characters), np.uint8)
     texts = np.frombuffer(characters, np.uint8)
     return out[: _fill(places, numbers, bounds, texts, len(missing.encode()), out)].data
-
-
-def characters_of(column: pa.Array) -> Any:
-    """Return a text column's values end to end, which is how Arrow holds them."""
-    _, offsets, data = column.buffers()
-    if data is None or len(column) == 0:
-        return b""
-    bounds = np.frombuffer(offsets, np.int32)
-    return memoryview(data)[bounds[column.offset] : bounds[column.offset + len(column)]]
 
 
 def _is_written_as_number(column: pa.Array) -> bool:
