@@ -211,7 +211,8 @@ def test_the_iterative_path_is_safe_where_its_constants_are_not_enough():
     assert abs(np.median(found / exact) - 1) < 0.025
     exact, found = (scan(ds, ["sparse", "huge"], mixed_model=fit, b=4).neg_log10_p for fit in fits)
     # Among 60 samples most alleles have so few carriers that they are taken for unrelated.
-    assert 0.85 < found.values[:, 0].mean() / exact.values[:, 0].mean() < 1.03
+    assert 0.85 < float(found[:, 0].mean() / exact[:, 0].mean()) < 1.03
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(exact))
     assert 0.5 < found[5, 1] / exact[5, 1] < 1.2
 
 
