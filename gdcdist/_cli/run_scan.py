@@ -18,6 +18,7 @@ from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import SITES
 from gdcdist._results.summary import ScanSummary
 from gdcdist._results.write import Destination
+from gdcdist._scan.components import PROJECTION
 from gdcdist._scan.gwas import check_options
 from gdcdist._scan.settings import check_trait_type
 from gdcdist._storage.location import Location
@@ -107,7 +108,7 @@ def _with_components(
         return ds, covariates
     options = {"markers": _list(arguments, "markers"), "progress": not arguments["no_progress"]}
     ds = gdcdist.add_principal_components(ds, arguments["pcs"], **options)
-    return ds, [*covariates, "sample_pca_projection"]
+    return ds, [*covariates, PROJECTION]
 
 
 def _fitted(ds: xr.Dataset, traits: list[str], covariates: list[str], arguments: Arguments) -> Any:

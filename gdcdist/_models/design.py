@@ -99,6 +99,14 @@ def usable_samples(design: Design) -> Array:
     return np.asarray(usable)
 
 
+def traits_by_samples(usable: Array) -> list[list[int]]:
+    """Group the traits that use the same samples."""
+    by_pattern: dict[bytes, list[int]] = {}
+    for trait, pattern in enumerate(np.packbits(usable.T, axis=1)):
+        by_pattern.setdefault(pattern.tobytes(), []).append(trait)
+    return list(by_pattern.values())
+
+
 def check_size(design: Design, traits: Any, n_samples: int, rank: int) -> None:
     if n_samples < rank + MIN_DEGREES_OF_FREEDOM:
         raise UntestableTraitError(

@@ -15,6 +15,7 @@ from gdcdist._models.design import (
     Design,
     check_left,
     check_size,
+    traits_by_samples,
     usable_samples,
 )
 from gdcdist._typing import Array, Floats
@@ -88,10 +89,7 @@ class NullFit:
 
 def fit_null(design: Design, *, drop_missing: bool) -> NullFit:
     usable = usable_samples(design)
-    by_pattern: dict[bytes, list[int]] = {}
-    for trait, pattern in enumerate(np.packbits(usable.T, axis=1)):
-        by_pattern.setdefault(pattern.tobytes(), []).append(trait)
-    groups = [np.array(traits) for traits in by_pattern.values()]
+    groups = [np.array(traits) for traits in traits_by_samples(usable)]
     for traits in groups:
         check_size(design, traits, int(usable[:, traits[0]].sum()), rank=1)
     null = NullFit(design.traits.shape[1], drop_missing, design.predicted_contigs)

@@ -58,21 +58,20 @@ class MixedModel(Model):
     def fit(self, design: Design) -> Fit:
         """Nothing is fitted anew, so X and Y are tested only if sex changes nothing."""
         own = [self.design.trait_names.index(name) for name in design.trait_names]
-        usable = usable_samples(design)
+        usable, fitted = usable_samples(design), usable_samples(self.design)
         added = design.covariates[:, self.design.covariates.shape[1] :]
         for column, trait in enumerate(own):
             samples = usable[:, column]
-            is_same = np.array_equal(samples, usable_samples(self.design)[:, trait])
+            is_same = np.array_equal(samples, fitted[:, trait])
             if not (is_same and spans(self.design.covariates[samples], added[samples])):
                 raise UntestableTraitError("", column, Status.OUTSIDE_MIXED_MODEL)
         folds = np.unique(self.fold_of_contig[self.fold_of_contig >= 0]).tolist()
         covariates = self.solution.covariates[self.places]
         further = {fold: self.solution.further[fold, self.places] for fold in folds}
+        solutions = [self.solution.traits[self.traits[trait]] for trait in own]
         traits = [
-            self._trait(
-                self.solution.traits[self.traits[trait]], number, covariates, further, design
-            )
-            for number, trait in enumerate(own)
+            self._trait(solution, number, covariates, further, design, usable)
+            for number, solution in enumerate(solutions)
         ]
         return MixedFit(traits, self.fold_of_contig, self.solution.relationships, self.tests)
 
@@ -83,10 +82,11 @@ class MixedModel(Model):
         covariates: Floats,
         further: dict[int, Floats],
         design: Design,
+        usable: Array,
     ) -> _Trait:
         samples = np.flatnonzero(np.isin(self.places, own.samples))
         order = np.searchsorted(own.samples, self.places[samples])
-        counted = np.flatnonzero(usable_samples(design)[:, number])
+        counted = np.flatnonzero(usable[:, number])
         is_case, folds = design.traits[:, number] == 1, {}
         likelihood = Logistic(is_case[samples]) if self.is_binary else None
         for fold in further:

@@ -14,6 +14,7 @@ from gdcdist._models.design import (
     called_means,
     check_left,
     check_size,
+    traits_by_samples,
     usable_samples,
 )
 from gdcdist._models.weighted import cumulants
@@ -103,12 +104,10 @@ def fit_traits(design: Design, trait_type: str) -> tuple[list[Array], list[NullT
     """Return the distinct sets of samples, and each trait's fit."""
     usable = usable_samples(design)
     traits: dict[int, NullTrait] = {}
-    by_pattern: dict[bytes, list[int]] = {}
-    for trait, pattern in enumerate(np.packbits(usable.T, axis=1)):
-        by_pattern.setdefault(pattern.tobytes(), []).append(trait)
+    groups = traits_by_samples(usable)
     shared = _shared_covariates(design)
-    patterns = [np.flatnonzero(usable[:, members[0]]) for members in by_pattern.values()]
-    for number, (samples, members) in enumerate(zip(patterns, by_pattern.values(), strict=True)):
+    patterns = [np.flatnonzero(usable[:, members[0]]) for members in groups]
+    for number, (samples, members) in enumerate(zip(patterns, groups, strict=True)):
         check_size(design, members, len(samples), rank=1)
         fitter = _Fitter(design, shared, number, samples)
         traits |= dict(zip(members, fitter.fit(members, trait_type), strict=True))
