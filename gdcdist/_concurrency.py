@@ -1,11 +1,13 @@
 """Small tools for running things side by side."""
 
+import gc
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from types import FrameType
 from typing import Any
 
 _blas_lock = threading.Lock()
@@ -64,3 +66,27 @@ def active_client() -> Any:
 
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+@cache
+def keep_profiler_from_deadlocking() -> None:
+    """Hold off garbage collection inside ``sys._current_frames``, which Dask's profiler calls.
+
+    Python 3.11 can collect there while it holds the lock on its list of threads. If a finaliser
+    then lets another thread run that wants the lock, the process freezes (CPython gh-106883).
+    """
+    if sys.version_info >= (3, 12):
+        return
+    unguarded, lock = sys._current_frames, threading.RLock()
+
+    def current_frames() -> dict[int, FrameType]:
+        with lock:
+            was_enabled = gc.isenabled()
+            gc.disable()
+            try:
+                return unguarded()
+            finally:
+                if was_enabled:
+                    gc.enable()
+
+    sys._current_frames = current_frames

@@ -337,7 +337,7 @@ def test_a_local_cluster_listens_on_loopback_only():
 
 
 def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path):
-    """It comes last, since the workers keep the readers that they load and compile for it."""
+    """It follows the test of memory, since the workers keep the readers that they compile."""
     write_files(small(), tmp_path)
     s3.fs.put(str(tmp_path), "bucket/files", recursive=True)
     for name in FILES:
@@ -357,7 +357,6 @@ def test_files_in_a_bucket_are_read_by_range_on_the_workers(s3, client, tmp_path
         assert_same_tests(stored(s3, f"{name}.zarr"), expected)
 
 
-# Last, since a failed write leaves its task on the scheduler, which others wait to see empty.
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_scan_that_looks_again_resumes_on_the_workers(kind, client, tmp_path):
     ds, options = cohort_of(kind), {"omnibus": True, **KINDS[kind]}
@@ -375,6 +374,7 @@ def test_a_scan_that_looks_again_resumes_on_the_workers(kind, client, tmp_path):
 
     with pytest.raises(StorageError):
         run()
+    wait_until(lambda: not client.cluster.scheduler.tasks)
     chunk.write_bytes(intact)
     run()
     assert_alike(shorten(gdcdist.load_results(out)).compute(), expected)

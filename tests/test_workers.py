@@ -89,6 +89,34 @@ def test_a_worker_that_has_another_disk(tmp_path, monkeypatch):
     assert_same(shorten(gdcdist.load_results("r.zarr")).compute(), scan(ds))
 
 
+def test_a_worker_survives_a_collection_inside_the_profiler(tmp_path):
+    def provoke():
+        """On Python 3.11, a finaliser that needs the list of threads there never gets it."""
+        import gc
+        import sys
+
+        def finaliser(phase, info):
+            sys._current_frames()
+
+        def from_a_new_frame():
+            return sys._current_frames()
+
+        gc.callbacks.append(finaliser)
+        gc.set_threshold(1)
+        # It is kept objects that count towards a collection, and each round keeps one more.
+        kept = [([set() for _ in range(more)], from_a_new_frame()) for more in range(100)]
+        gc.set_threshold(700)
+        gc.callbacks.remove(finaliser)
+        return len(kept), gc.isenabled()
+
+    with (
+        local_cluster(0, 1) as client,
+        worker(client, tmp_path, PYTHONPATH=str(Path(gdcdist.__file__).parents[1])),
+    ):
+        gdcdist.write_results(lazy(cohort().chunk(variants=4)), tmp_path / "r.zarr")
+        assert client.submit(provoke).result(timeout=30) == (100, True)
+
+
 def slow_scan(seconds, n_blocks):
     def slow(calls):
         time.sleep(seconds)

@@ -8,14 +8,20 @@ from typing import Any
 import dask
 from distributed import Client
 
+_SETTINGS = {
+    # By default Dask gives up for good on a killed worker that takes 15 s to come back, as it can
+    # on a busy machine.
+    "distributed.deploy.lost-worker-timeout": "1h",
+    # Without a dashboard nobody reads the profile.
+    "distributed.worker.profile.enabled": False,
+}
+
 
 @contextmanager
 def local_cluster(n_workers: int, threads_per_worker: int, **options: Any) -> Iterator[Client]:
     """Yield the client of a cluster that listens on loopback only."""
-    # By default Dask gives up for good on a killed worker that takes 15 s to come back, as it can
-    # on a busy machine.
     with (
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        dask.config.set(_SETTINGS),
         Client(
             n_workers=n_workers,
             threads_per_worker=threads_per_worker,

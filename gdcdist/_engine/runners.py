@@ -7,9 +7,10 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import count
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import dask
 from dask.system import CPU_COUNT
@@ -53,8 +54,8 @@ class Runner(ABC):
 @contextmanager
 def running(*, is_remote: bool) -> Iterator[Runner]:
     if (client := active_client()) is not None:
-        with workers.naming_mismatch():
-            yield _Cluster(client)
+        with workers.naming_mismatch(), closing(_Cluster(client)) as cluster:
+            yield cluster
         return
     n_threads = dask.config.get("num_workers", None) or CPU_COUNT * (
         THREADS_PER_CORE_IF_REMOTE if is_remote else 1
@@ -107,7 +108,13 @@ class _Cluster(Runner):
     def __init__(self, client: Any) -> None:
         self._client, self._run, self._numbers = client, uuid.uuid4().hex, count()
         self._sent: dict[Hashable, Any] = {}
+        self._submitted: WeakSet[Any] = WeakSet()
         self._n_threads, self._counted = 0, -math.inf
+
+    def close(self) -> None:
+        """The client keeps a failed task's error, whose traceback would keep the futures alive."""
+        for future in [*self._submitted, *self._sent.values()]:
+            future.release()
 
     def share(self, key: Hashable, value: Any) -> Any:
         from distributed import Future
@@ -140,7 +147,9 @@ class _Cluster(Runner):
     def submit(self, task: Any) -> Any:
         """A task goes with its inputs in one message, and only its own end is reported back."""
         # The oldest comes first, since results are taken in order.
-        return self._client.get(task.graph, task.key, sync=False, priority=-next(self._numbers))
+        future = self._client.get(task.graph, task.key, sync=False, priority=-next(self._numbers))
+        self._submitted.add(future)
+        return future
 
     def window(self, result_bytes: int) -> int:
         """It follows the cluster as that grows or shrinks."""

@@ -6,6 +6,7 @@ which a function that needs nothing of ours opens after it has compared the vers
 
 import hashlib
 import pickle
+import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from gdcdist._concurrency import keep_profiler_from_deadlocking
 from gdcdist._errors import InputError
 from gdcdist._typing import Array
 from gdcdist._version import __version__
@@ -61,6 +63,7 @@ def _make_gate() -> Callable[..., Any]:
             raise RuntimeError(
                 f"{mismatch}, which has {expected}. On {socket.gethostname()}, {where} has {found}."
             )
+        workers.keep_profiler_from_deadlocking()
         return None if task is None else workers.run_task(task, arguments)
 
     return gate
@@ -81,6 +84,8 @@ def naming_mismatch() -> Iterator[None]:
 
 def check_workers(client: Any) -> None:
     """Check those that are there now. One that is just leaving is no reason to stop."""
+    # The scheduler may run in this process.
+    keep_profiler_from_deadlocking()
     for address, outcome in client.run(gate(), on_error="return").items():
         if isinstance(outcome, RuntimeError) and str(outcome).startswith(_MISMATCH):
             raise InputError(str(outcome).replace("a worker", f"the worker {address}"))
@@ -88,6 +93,8 @@ def check_workers(client: Any) -> None:
 
 def check_here(expected: str) -> None:
     """For the tasks of ``compute``, which Dask sends by itself."""
+    if "distributed" in sys.modules:
+        keep_profiler_from_deadlocking()
     if expected != build():
         raise InputError(f"{_MISMATCH}, which has {expected}. A worker has {build()}.")
 
