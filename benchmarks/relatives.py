@@ -18,6 +18,7 @@ from tests import families, real_data
 
 N_CONTIGS = 22
 TESTS = ["-b", "0,3,4", "--omnibus"]
+LEVEL = ["mean chi-square, and count below 1e-4", "b = 0", "b = 3", "b = 4", "omnibus", "expected"]
 
 
 def sibships(n_families: int = 5000, each: int = 1000) -> Path:
@@ -84,25 +85,22 @@ def bolt() -> None:
     found = pd.read_csv(out, sep="\t")
     heading("sibships", "s", "BOLT-LMM, s", "ratio", "peak MB")
     report("fit and scan", seconds, theirs, theirs / seconds, round(memory))
-    heading("additive test's mean chi-square", "without effects", "with effects")
+    heading("additive test's mean chi-square", "without effects", "with effects", "ratio")
     additive = ours.query("b == 4")
     tests = {
         "gdcdist": (additive.p_value, additive.contig),
         "BOLT-LMM": (found.P_BOLT_LMM_INF, found.CHR),
     }
     for name, (p, contigs) in tests.items():
-        report(name, *(f"{_chi_square(p[contigs % 2 == odd]):.3f}" for odd in (0, 1)))
-    heading(
-        "mean chi-square, and count below 1e-4", "b = 0", "b = 3", "b = 4", "omnibus", "expected"
-    )
+        without, within = (_chi_square(p[contigs % 2 == odd]) for odd in (0, 1))
+        report(name, *(f"{own:.3f}" for own in (without, within, within / without)))
+    heading(*LEVEL)
     _report_level("quantity", ours)
 
 
 def disease() -> None:
     seconds, memory, ours = _scan(sibships(), "disease", "--trait-type", "binary", *TESTS)
-    heading(
-        "mean chi-square, and count below 1e-4", "b = 0", "b = 3", "b = 4", "omnibus", "expected"
-    )
+    heading(*LEVEL)
     _report_level(f"5% disease, in {seconds:.0f} s and {memory:.0f} MB", ours)
 
 
@@ -136,21 +134,27 @@ def mice() -> None:
     ds = gdcdist.load_dataset(f"{real_data.unpack_mouse(FOLDER / 'mice')}.bed", autosomes=19)
     ds = ds.isel(variants=ds.variant_position.values > 0)
     is_null = ds.contig_id.values.astype(int)[ds.variant_contig.values] % 2 == 0
-    counts, generator = ds.call_genotype.values[~is_null].sum(axis=2), np.random.default_rng(0)
+    counts = ds.call_genotype.values[~is_null].sum(axis=2)
+    traits = [_polygenic(np.random.default_rng(seed), counts, 24) for seed in range(8)]
+    ds["y"] = ("samples", "replicates"), np.hstack(traits)
+    fit = gdcdist.fit_mixed_model(ds, traits="y", progress=False)
+    options = {"b": [0, 3, 4], "omnibus": True, "mixed_model": fit}
+    results = gdcdist.gwas_gdc(ds.isel(variants=is_null), traits="y", **options)
+    table = gdcdist.to_dataframe(results).astype({"contig": int})
+    heading(*LEVEL)
+    _report_level("mice, 192 traits", table)
+    peaks = table[table.p_value < 1e-4].groupby(["b", "trait", "contig"]).size()
+    report("most on one contig of one trait", *peaks.groupby("b").max())
+
+
+def _polygenic(generator: np.random.Generator, counts: np.ndarray, n_traits: int) -> np.ndarray:
     a, d = (
-        stats.zscore(own.T @ generator.standard_normal((len(own), 24)))
+        stats.zscore(own.T @ generator.standard_normal((len(own), n_traits)))
         for own in families.codes(counts)
     )
     inbreeding = stats.zscore((counts == 1).mean(axis=0))[:, None]
     y = 0.3**0.5 * a + 0.2**0.5 * d + 0.05**0.5 * inbreeding
-    ds["y"] = ("samples", "replicates"), y + 0.45**0.5 * generator.standard_normal(y.shape)
-    fit = gdcdist.fit_mixed_model(ds, traits="y", progress=False)
-    options = {"b": [0, 3, 4], "omnibus": True, "mixed_model": fit}
-    results = gdcdist.gwas_gdc(ds.isel(variants=is_null), traits="y", **options)
-    heading(
-        "mean chi-square, and count below 1e-4", "b = 0", "b = 3", "b = 4", "omnibus", "expected"
-    )
-    _report_level("mice, 24 traits", gdcdist.to_dataframe(results).astype({"contig": int}))
+    return y + 0.45**0.5 * generator.standard_normal(y.shape)
 
 
 def growth() -> None:

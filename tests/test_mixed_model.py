@@ -9,7 +9,7 @@ import gdcdist
 from gdcdist import GdcWarning, InputError
 from tests import families, reference
 from tests import reference_saddlepoint as slow
-from tests.cohorts import assert_same, scan
+from tests.cohorts import assert_same, dataset, scan
 from tests.families import Dense, family_cohort
 
 
@@ -80,12 +80,34 @@ def test_a_disease_equals_dense_penalised_quasi_likelihood():
         mu, p, _ = dense.logistic(variances, dense.contigs[variant])
         x = dense.features(variant)[:, :1]
         score, variance = (x.T @ (dense.y - mu)).item(), (x.T @ p @ x).item()
+        # The next test checks this factor. It fades towards 20 carriers.
+        factor = fit._solution.traits[0].dispersions[dense.contigs[variant], 0]
+        carriers = min(np.nansum(own) for own in (dense.counts[variant], 2 - dense.counts[variant]))
+        variance *= factor + (1 - factor) * (20 / carriers) ** 2
         assert stats.chi2.isf(rough.p_value[variant], 1) == pytest.approx(score**2 / variance, 2e-3)
         assert refined.beta[variant] == pytest.approx(score / variance, rel=0.06)
         null = slow.bernoulli(dense.y, mu, dense.parts(dense.contigs[variant])[1])
         v = slow.adjusted(null, x)
         null.residuals = null.residuals * np.sqrt((v.T * null.weights) @ v / variance).item()
         assert refined.neg_log10_p[variant] == pytest.approx(slow.gdc(null, x), abs=0.02)
+
+
+@pytest.mark.parametrize("solver", ["exact", "iterative"])
+def test_a_common_disease_keeps_the_level_in_families(solver):
+    """With the variance of the working model, the mean chi-square would be about 0.92."""
+    rng = np.random.default_rng(0)
+    counts = families.siblings(rng, 9200, 200, 4)
+    genetic = stats.zscore(families.codes(counts[:1200])[0].T @ rng.normal(size=(1200, 4)))
+    is_case = genetic + rng.normal(size=genetic.shape) > 0.74
+    ds = dataset(np.stack([counts > 0, counts > 1], axis=2).astype(np.int8))
+    ds["y"] = ("samples", "diseases"), 1.0 * is_case
+    ds["variant_contig"] = "variants", np.minimum(np.arange(9200) // 150, 8)
+    ds["contig_id"] = "contigs", np.array(list("123456789"), object)
+    options = {"covariates": (), "trait_type": "binary"}
+    fit = fitted(ds.isel(variants=slice(1200)), solver=solver, **options)
+    p = scan(ds, mixed_model=fit, b=[0, 3, 4], **options).p_value[1200:]
+    np.testing.assert_allclose(mean_chi_square(p, (0, 1)), 1, atol=0.05)
+    np.testing.assert_allclose((p < 0.01).mean(["variants", "traits"]), 0.01, rtol=0.25)
 
 
 def test_a_rare_allele_whose_carriers_are_all_cases_stays_within_reach():

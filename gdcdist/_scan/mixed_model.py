@@ -72,7 +72,7 @@ def fit_mixed_model(
         ``"exact"`` holds samples x samples matrices. ``"iterative"`` does not, and approximates
         each variant's variance. ``"auto"`` is exact up to 4,000 samples.
     seed
-        Of the iterative solver's random vectors.
+        Of the iterative solver's random vectors, and of the markers that calibrate a disease.
     progress
         Count the steps.
 

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdcdist._models.mixed.markers import Markers
+from gdcdist._models.mixed.markers import ADDITIVE, Markers
 from gdcdist._sums.marker_bytes import WIDTH
 from gdcdist._typing import Array, Floats
 
 # A vector is found when its angle to the true one is known to be below this.
 _ANGLE = 0.01
+# An eigenvector is treated exactly if it holds this share of a marker's variance.
+_NOTABLE = 1e-3
+_FEWEST_EIGENVECTORS, _MOST_EIGENVECTORS = 32, 64
 
 
 class Eigenvectors(NamedTuple):
@@ -54,3 +57,26 @@ def leading(
             break
     vectors = mixes[:, :count].T.astype(np.float32) @ basis[:stop]
     return Eigenvectors(values[:count], vectors.astype(float), is_found)
+
+
+def notable(markers: Markers, generator: np.random.Generator, tick: Callable[[], object]) -> Floats:
+    """On (folds, vectors, samples). Rough ones do: P is worked out along them as they are."""
+    for count in (_FEWEST_EIGENVECTORS, _MOST_EIGENVECTORS):
+        found = leading(markers, ADDITIVE, count, 4, generator, tick)
+        is_notable = found.values > _NOTABLE * markers.n_samples
+        if not is_notable.all():
+            break
+    whole = found.vectors[is_notable][: markers.n_samples // 4]
+    vectors = np.tile(whole, (len(markers.shares), 1, 1))
+    # Those of all markers lean towards each contig's own haplotypes, which P without it passes.
+    for folds in fold_batches(len(vectors), len(whole)) * 2:
+        rows, left_out = vectors[folds].reshape(-1, markers.n_samples), np.repeat(folds, len(whole))
+        product = markers.times(rows, np.eye(4)[ADDITIVE], left_out).reshape(vectors[folds].shape)
+        vectors[folds] = np.linalg.qr(product.swapaxes(1, 2))[0].swapaxes(1, 2)
+        tick()
+    return vectors
+
+
+def fold_batches(n_folds: int, rows_each: int) -> list[Array]:
+    step = max(_MOST_EIGENVECTORS // max(rows_each, 1), 1)
+    return [np.arange(n_folds)[at : at + step] for at in range(0, n_folds * (rows_each > 0), step)]

@@ -39,6 +39,7 @@ class _Trait(NamedTuple):
     places: Array
     folds: dict[int, _Fold]
     constants: Floats
+    dispersions: Floats
     ratios: Floats
 
 
@@ -113,7 +114,7 @@ class MixedModel(Model):
             )
             folds[fold] = _Fold(null, own.along[fold])
         ratios = own.variances[1:] / own.variances[0]
-        return _Trait(counted, self.places[samples], folds, own.constants, ratios)
+        return _Trait(counted, self.places[samples], folds, own.constants, own.dispersions, ratios)
 
 
 def spans(covariates: Floats, added: Floats) -> bool:
@@ -176,6 +177,7 @@ class MixedFit(Fit):
             block = list(map(partial(_exact, self.relationships, look), block, traits, folds))
         if not self._is_binary:
             return block
+        block = list(map(_dispersed, block, traits, folds))
         nulls = [trait.folds[fold].null for trait, fold in zip(traits, folds, strict=True)]
         return second_look.look_again(block, nulls, self.tests, look)
 
@@ -199,20 +201,9 @@ def _approximated(scores: Scores, raw: Floats, trait: _Trait, fold: int) -> Scor
     on_basis[..., first:] = 0
     common, dominance, scattered = trait.constants[fold]
     # A few carriers need not be relatives, as those of a marker are on average.
-    minor = np.minimum(scores.totals[:, 0], 2 * scores.n_called - scores.totals[:, 0])
-    additive = (
-        common
-        + max(scattered - common, 0) * (_FEW_CARRIERS / np.maximum(minor, _FEW_CARRIERS)) ** 2
-    )
-    scaling = np.zeros((len(raw), 2, 2))
-    scaling[:, 0, 0], scaling[:, 1, 1] = np.sqrt(additive), np.sqrt(dominance)
-    # The second feature is what x leaves of h.
-    scaling[:, 1, 0] = (
-        (scaling[:, 0, 0] - scaling[:, 1, 1]) * raw[:, 0, 1] / np.maximum(raw[:, 0, 0], 1e-300)
-    )
-    gram = scaling @ scores.gram @ scaling.swapaxes(1, 2) + unit * parts @ along @ parts.swapaxes(
-        1, 2
-    )
+    additive = common + max(scattered - common, 0) * _rarity(scores)
+    gram = _scaled(scores.gram, raw, additive, dominance)
+    gram += unit * parts @ along @ parts.swapaxes(1, 2)
     if not scores.has_fixed_variance:
         # The error must not carry a huge effect to a perfect fit.
         explained = (
@@ -226,6 +217,27 @@ def _approximated(scores: Scores, raw: Floats, trait: _Trait, fold: int) -> Scor
         on_basis=on_basis,
         n_covariates=np.full(len(raw), null.transform[:, 1:first].any(axis=0).sum()),
     )
+
+
+def _dispersed(scores: Scores, trait: _Trait, fold: int) -> Scores:
+    """A few carriers may all be of one family, and then their variance is not overstated."""
+    factors = 1 - np.outer(1 - trait.dispersions[fold], 1 - _rarity(scores))
+    return replace(scores, gram=_scaled(scores.gram, scores.gram, *factors))
+
+
+def _rarity(scores: Scores) -> Floats:
+    """It is 1 with a few carriers, and falls to 0 with more."""
+    minor = np.minimum(scores.totals[:, 0], 2 * scores.n_called - scores.totals[:, 0])
+    return np.asarray((_FEW_CARRIERS / np.maximum(minor, _FEW_CARRIERS)) ** 2)
+
+
+def _scaled(gram: Floats, metric: Floats, additive: Floats, dominance: Floats) -> Floats:
+    """Multiply the variances of x and of what, under the metric, x leaves of h."""
+    scaling = np.zeros(gram.shape)
+    scaling[:, 0, 0], scaling[:, 1, 1] = np.sqrt(additive), np.sqrt(dominance)
+    slopes = metric[:, 0, 1] / np.maximum(metric[:, 0, 0], 1e-300)
+    scaling[:, 1, 0] = (scaling[:, 0, 0] - scaling[:, 1, 1]) * slopes
+    return np.asarray(scaling @ gram @ scaling.swapaxes(1, 2))
 
 
 def _exact(

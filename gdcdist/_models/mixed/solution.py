@@ -10,19 +10,14 @@ from scipy.special import expit
 
 from gdcdist._errors import InputError
 from gdcdist._models.mixed import eigenvectors, reml
-from gdcdist._models.mixed.markers import ADDITIVE, Markers
+from gdcdist._models.mixed.calibration import Calibration
+from gdcdist._models.mixed.markers import Markers
 from gdcdist._models.mixed.solvers import Exact, Iterative, Relationships, Solver, System
 from gdcdist._models.weighted.likelihoods import maximise
 from gdcdist._models.weighted.null_fit import NullTrait
 from gdcdist._typing import Array, Floats
 
 _MOST_STEPS = 100
-_CALIBRATING_MARKERS = 48
-# With no more folds than this, P differs enough between them that each has its own constants.
-_FEW_FOLDS = 6
-# An eigenvector is treated exactly if it holds this share of a marker's variance.
-_NOTABLE = 1e-3
-_FEWEST_EIGENVECTORS, _MOST_EIGENVECTORS = 32, 64
 # The fitted logits have converged when they move by this, as a root mean square.
 _SETTLED = 2e-3
 _COLLINEAR = 1e-10
@@ -43,6 +38,8 @@ class TraitSolution(NamedTuple):
     # carriers that are scattered without regard to families.
     along: Floats
     constants: Floats
+    # The two features' true variances, as multiples of those under P. For a quantity they are 1.
+    dispersions: Floats
     # Residual, additive and dominance, in the trait's units or in logits; and their covariance.
     variances: Floats
     covariance: Floats
@@ -77,7 +74,7 @@ def solve(
     vectors = np.zeros((len(heterozygosity), 0, n))
     if relationships is None:
         tell("eigenvectors")
-        vectors = _notable_eigenvectors(markers, np.random.default_rng(seed), tick)
+        vectors = eigenvectors.notable(markers, np.random.default_rng(seed), tick)
     further = np.concatenate([heterozygosity[..., None], vectors.swapaxes(1, 2)], axis=2)
     traits = []
     for null, name in zip(nulls, names, strict=True):
@@ -94,31 +91,6 @@ def solve(
         tell(f"{name}: contigs")
         traits.append(trait.solution(markers, generator))
     return Solution(nulls[0].covariates, further, traits, relationships)
-
-
-def _notable_eigenvectors(
-    markers: Markers, generator: np.random.Generator, tick: Callable[[], object]
-) -> Floats:
-    """On (folds, vectors, samples). Rough ones do: P is worked out along them as they are."""
-    for count in (_FEWEST_EIGENVECTORS, _MOST_EIGENVECTORS):
-        found = eigenvectors.leading(markers, ADDITIVE, count, 4, generator, tick)
-        is_notable = found.values > _NOTABLE * markers.n_samples
-        if not is_notable.all():
-            break
-    whole = found.vectors[is_notable][: markers.n_samples // 4]
-    vectors = np.tile(whole, (len(markers.shares), 1, 1))
-    # Those of all markers lean towards each contig's own haplotypes, which P without it passes.
-    for folds in _batches(len(vectors), len(whole)) * 2:
-        rows, left_out = vectors[folds].reshape(-1, markers.n_samples), np.repeat(folds, len(whole))
-        product = markers.times(rows, np.eye(4)[ADDITIVE], left_out).reshape(vectors[folds].shape)
-        vectors[folds] = np.linalg.qr(product.swapaxes(1, 2))[0].swapaxes(1, 2)
-        tick()
-    return vectors
-
-
-def _batches(n_folds: int, rows_each: int) -> list[Array]:
-    step = max(_MOST_EIGENVECTORS // max(rows_each, 1), 1)
-    return [np.arange(n_folds)[at : at + step] for at in range(0, n_folds * (rows_each > 0), step)]
 
 
 class _State(NamedTuple):
@@ -172,9 +144,6 @@ class _Trait:
             expected = np.array([solved[samples] for _, solved in fitted])
             lengths = np.sqrt(expected @ self._null.expected / len(samples))
             expected, lengths = expected / lengths[:, None], lengths * self._null.length
-        along, constants = np.zeros((len(folds), 0, 0)), np.ones((len(folds), 3))
-        if isinstance(self._solver, Iterative):
-            along, constants = self._approximated(states, markers, generator)
         unit = 1 if self._is_binary else self._null.length**2 / len(samples)
         components = unit * self._step.variances, unit**2 * self._step.covariance
         return TraitSolution(
@@ -182,8 +151,7 @@ class _Trait:
             expected,
             lengths,
             transforms,
-            along,
-            constants,
+            *self._calibrated(states, markers, generator),
             *components,
             np.append(1, markers.spreads(samples)),
         )
@@ -218,64 +186,32 @@ class _Trait:
             movement = max(movement, float(np.sqrt(squares)))
         return moved, movement
 
-    def _approximated(
-        self,
-        states: list[_State],
-        markers: Markers,
-        generator: np.random.Generator,
-    ) -> tuple[Floats, Floats]:
-        """Return P along the eigenvectors, and constants that make the rest right on average."""
-        groups = np.arange(len(states)) * (len(states) - 1 <= _FEW_FOLDS)
-        of_marker = groups[markers.fold_of_marker]
-        members = [np.flatnonzero(of_marker == group) for group in np.unique(of_marker)]
-        chosen = np.concatenate(
-            [generator.permutation(own)[:_CALIBRATING_MARKERS] for own in members]
-        )
-        features, folds = markers.features(chosen), markers.fold_of_marker[chosen]
-        features = np.concatenate([features, generator.permuted(features[:1], axis=2)])
-        systems = [self._system(state)[0] for state in states]
-        vectors = [
-            system.projected(system.roots * features[:, folds == fold].reshape(-1, self._n))
-            for fold, system in enumerate(systems)
-        ]
-        # A quadratic form's error is the square of the search's.
-        solved = self._solver.solve(systems, vectors, 0.02)
-        n_axes, left, squares = self._further.shape[2] - 1, *np.zeros((2, len(states), 3))
-        along, parts = np.zeros((len(states), n_axes, n_axes)), [own[:, :0] for own in vectors]
-        for batch in _batches(len(states), n_axes):
-            chosen_systems = [systems[fold] for fold in batch]
-            axes = [
-                systems[fold].roots * self._spread(self._orthonormal(states[fold])[0].T[-n_axes:])
-                for fold in batch
-            ]
-            weighted = [
-                system.roots * own for system, own in zip(chosen_systems, axes, strict=True)
-            ]
-            for at, product in enumerate(self._solver.times(chosen_systems, weighted)):
-                inner = product @ weighted[at].T
-                along[batch[at]] = np.linalg.inv(np.eye(n_axes) + (inner + inner.T) / 2)
-                parts[batch[at]] = vectors[batch[at]] @ axes[at].T
-        for fold, (own, part) in enumerate(zip(vectors, parts, strict=True)):
-            exact = (own * solved[fold]).sum(axis=1) - (part @ along[fold] * part).sum(axis=1)
-            left[fold] = exact.reshape(3, -1).sum(axis=1)
-            squares[fold] = (
-                ((own**2).sum(axis=1) - (part**2).sum(axis=1)).reshape(3, -1).sum(axis=1)
+    def _calibrated(
+        self, states: list[_State], markers: Markers, generator: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the solution's ``along``, ``constants`` and ``dispersions``."""
+        along, constants = np.zeros((len(states), 0, 0)), np.ones((len(states), 3))
+        dispersions, is_exact = np.ones((len(states), 2)), isinstance(self._solver, Exact)
+        if is_exact and not self._is_binary:
+            return along, constants, dispersions
+        systems, n_axes = [self._system(state)[0] for state in states], self._further.shape[2] - 1
+        found = Calibration(systems, self._solver, markers, generator, is_binary=self._is_binary)
+
+        def axes_of(fold: int) -> Floats:
+            return systems[fold].roots * self._spread(
+                self._orthonormal(states[fold])[0].T[-n_axes:]
             )
-        # The last fold has no markers of its own, and takes all.
-        pools = (groups[:, None] == groups) | (np.arange(len(groups)) == len(groups) - 1)[:, None]
-        left, squares = (pools @ left).T, (pools @ squares).T
-        # If the eigenvectors hold all of the markers, P is 1 in the rest. If no marker has all
-        # three genotypes, the second constant follows the first.
-        little = 1e-3 * self._weights(self._whole).sum()
-        additive, _, scattered = (left + little) / (squares + little)
-        constants = np.c_[
-            additive, (left[1] + little * additive) / (squares[1] + little), scattered
-        ]
+
+        if not is_exact:
+            along, constants = found.constants(axes_of, n_axes)
         if not (constants > 0).all():
             raise InputError(
                 f"The iterative solver fails for the trait {self._name!r}. Use the exact one."
             )
-        return along, constants
+        if (likelihood := self._null.likelihood) is not None:
+            misses = [likelihood.observed - _chances(state.predictor) for state in states]
+            dispersions = found.dispersions(misses)
+        return along, constants, dispersions
 
     def _weights(self, state: _State) -> Floats:
         chances = _chances(state.predictor)

@@ -152,7 +152,7 @@ class Exact(Solver):
     ) -> list[Floats]:
         self.tick()
         pairs = zip(systems, vectors, strict=True)
-        return [Factor(self._matrix(system), system).solved(own) for system, own in pairs]
+        return [Factor(self._matrix(s), s).solved(own) if len(own) else own for s, own in pairs]
 
     def times(self, systems: Sequence[System], vectors: Sequence[Floats]) -> list[Floats]:
         return [own @ self._matrix(system) for system, own in zip(systems, vectors, strict=True)]
