@@ -2,10 +2,14 @@ PYTHON ?= python3
 STACKS := current sgkit
 KERNEL_TESTS := $(wildcard $(patsubst %,tests/test_%*.py,dosages extensions mixed_model_workflow pvalues result_tables saddlepoint scan sets simulate stores))
 
-.PHONY: demo test test-bounds test-lowest lint benchmark pins $(STACKS:%=test-%)
+.PHONY: demo docs test test-bounds test-lowest lint benchmark pins $(STACKS:%=test-%)
 
 demo: .venv/current/.installed
 	.venv/current/bin/gdcdist demo
+
+docs: .venv/current/.installed
+	.venv/current/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
+	    --doctree-dir build/doctrees . build/site
 
 test: $(STACKS:%=test-%)
 

@@ -20,6 +20,7 @@ from ._scan.mixed_fit import MixedModelFit as MixedModelFit
 from ._scan.mixed_fit import load_mixed_model as load_mixed_model
 from ._scan.mixed_model import fit_mixed_model as fit_mixed_model
 from ._scan.sets import gwas_gdc_sets as gwas_gdc_sets
+from ._scan.single import GdcTestResult as GdcTestResult
 from ._scan.single import gdc_test as gdc_test
 from ._simulate.cohort import simulate_cohort as simulate_cohort
 from ._tables.join import add_phenotypes as add_phenotypes

@@ -1,5 +1,6 @@
 """The command line."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -240,3 +241,12 @@ def test_help_imports_nothing_heavy():
     script = "import sys, gdcdist._cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "numba", "dask", "pandas", "fsspec"} & set(loaded)
+
+
+@pytest.mark.parametrize("name", ["scan", "fit"])
+def test_help_has_every_flag_once_under_a_topic(name):
+    text = run(name, "--help").stdout
+    flags = [own.opts[0] for own in main.commands[name].params if own.opts[0].startswith("-")]
+    assert sorted(re.findall(r"^  (-[\w-]+)", text, re.MULTILINE)) == sorted([*flags, "-h"])
+    assert "Options:" not in text
+    assert re.search(r"Relatives and population structure:\n +--pcs", text)

@@ -46,7 +46,9 @@ def test_a_hit_of_one_model_is_in_the_summary_and_the_leads():
     assert leads[["id", "test", "neg_log10_p"]].values.tolist() == [["rs0", "recessive", 16]]
     assert leads.p_value[0] == pytest.approx(1e-16, abs=0)
     assert leads.b.isna().all()
-    assert list(leads.columns) == [*gdcdist.lead_variants(made_results([9])).columns, "test"]
+    plain = list(gdcdist.lead_variants(made_results([9])).columns)
+    plain.insert(plain.index("variant") + 1, "test")
+    assert list(leads.columns) == plain
     assert gdcdist.lead_variants(recessive_hit(), b=3).empty
     assert gdcdist.lead_variants(recessive_hit(), test="dominant", threshold=1e-5).id[0] == "rs2"
 
@@ -131,7 +133,10 @@ def test_top_hits_and_leads_show_quality_and_counts():
     header, row = (line.split()[-2:] for line in summary_of(results).splitlines()[-2:])
     assert (header, row) == (["genotypes", "hwe_p_value"], ["700/5/195", "3e-90"])
     leads = gdcdist.lead_variants(results)
-    assert list(leads.columns[-3:]) == ["variant", "hwe_p_value", "info"]
+    assert " ".join(leads.columns[-8:]) == (
+        "variant hwe_p_value info n_hom_ref n_het n_hom_alt dominance dominance_standard_error"
+    )
+    assert (leads.n_hom_ref[0], leads.n_het[0], leads.n_hom_alt[0]) == (700, 5, 195)
     assert leads.hwe_p_value[0] == 3e-90
 
 

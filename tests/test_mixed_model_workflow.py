@@ -218,3 +218,10 @@ def test_default_markers_are_common_called_autosomal_and_unlinked(caplog):
     assert np.prod([line.get_xdata().mean() for line in ax.lines]) < 0
     with pytest.raises(InputError, match="from 1 to 2"):
         gdcdist.plots.principal_components(found, 1, 3)
+
+
+def test_the_advice_for_a_skewed_trait_is_one_that_the_mixed_model_takes(ds):
+    skewed = ds.assign(y=np.exp(ds.y))
+    with pytest.warns(GdcWarning, match="use a transformation or inverse_normal=True"):
+        scan(skewed, mixed_model=True, omnibus=True)
+    scan(skewed, mixed_model=True, omnibus=True, inverse_normal=True)

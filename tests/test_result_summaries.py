@@ -73,7 +73,7 @@ def test_each_trait_and_b_has_its_own_leads():
 
 
 def fitted(x, y):
-    """Return least-squares fits of each row as a result, and the t statistics of 3 contrasts."""
+    """Return least-squares fits of each row as a result, and the t statistics of 4 contrasts."""
     results, contrasts = made_results(np.full(len(x), 10), position=np.zeros(len(x), int)), []
     fits = []
     for count, trait in zip(x, y, strict=True):
@@ -82,7 +82,7 @@ def fitted(x, y):
         covariance = np.linalg.inv(design.T @ design)[1:, 1:] * residual / (len(count) - 3)
         line = stats.linregress(count, trait)
         fits.append([len(count), line.slope, line.stderr, a, d, covariance[1, 1] ** 0.5])
-        weights = np.array([[0, 1], [1, 1], [-1, 1]])
+        weights = np.array([[0, 1], [1, 1], [-1, 1], [1, 0]])
         contrasts.append(weights @ [a, d] / np.diag(weights @ covariance @ weights.T) ** 0.5)
     names = (
         "n",
@@ -106,11 +106,13 @@ def test_models_agree_with_contrasts_from_least_squares():
     for t in contrasts:
         if abs(t[0]) < 2.576:
             expected.append("additive")
-        elif min(t[1:]) > 2.576 or max(t[1:]) < -2.576:
+        elif min(t[1:3]) > 2.576 or max(t[1:3]) < -2.576:
             expected.append("overdominant" if t[1] > 0 else "underdominant")
         else:
-            expected.append(["additive", "recessive", "dominant"][np.argmin(abs(t))])
-    assert len(set(expected)) == 5
+            expected.append(
+                ["additive", "recessive", "dominant", "undetermined"][np.argmin(abs(t))]
+            )
+    assert len(set(expected)) == 6
     assert gdcdist.lead_variants(results).model.tolist() == expected
 
 

@@ -36,7 +36,7 @@ def plot(**arguments: Any) -> None:
 
 
 @click.command("plot-genotype", no_args_is_help=True)
-@click.argument("stores", metavar="STORE...", nargs=-1, required=True)
+@click.argument("stores", metavar="GENOTYPES...", nargs=-1, required=True)
 @click.option("--variant", required=True, metavar="NAME", help="An ID, or CONTIG:POSITION.")
 @click.option("--pheno", required=True, metavar="FILE", help="Table of traits, with sample IDs.")
 @click.option("--trait", required=True, metavar="NAME", help="The column to draw.")
@@ -46,6 +46,8 @@ def plot(**arguments: Any) -> None:
 @options.trait_type
 @click.option("--events", metavar="NAME", help="As for scan.")
 @click.option("--dosage", metavar="NAME", help="Use these dosages, such as call_DS.")
+@options.sample_file
+@options.ref_allele
 @click.option("--no-points", is_flag=True, help="Draw the means without the samples.")
 @click.option("--id-column", metavar="NAME", help="As for scan.")
 @click.option("--minus-nine", type=click.Choice(MINUS_NINE), default="auto", help="As for scan.")

@@ -19,7 +19,7 @@ from gdcdist.plots._overview import draw_overview
 N_SAMPLES, N_VARIANTS, N_CONTIGS = 2407, 44_000, 22
 # The variant's index: its model, allele frequency, beta and h.
 PLANTED = {
-    3_100: ("additive", 0.30, 0.50, 0.5),
+    3_000: ("additive", 0.30, 0.50, 0.5),
     11_500: ("dominant", 0.55, 0.42, 1.0),
     23_200: ("recessive", 0.55, 0.42, 0.0),
     28_900: ("uncommon recessive", 0.11, 1.35, 0.0),

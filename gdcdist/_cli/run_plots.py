@@ -40,9 +40,11 @@ def run_plot(arguments: Arguments) -> None:
 def run_plot_genotype(arguments: Arguments) -> None:
     stores, trait, covariates = arguments["stores"], arguments["trait"], arguments["covariates"]
     pheno, covar = arguments["pheno"], arguments["covar"]
-    out = _figure_file(arguments, filter(None, [*stores, pheno, covar]))
+    out = _figure_file(arguments, filter(None, [*stores, pheno, covar, arguments["sample_file"]]))
     ds = gdcdist.load_dataset(
-        stores, storage_options=options_for(stores[0], arguments["storage_options"])
+        stores,
+        storage_options=options_for(stores[0], arguments["storage_options"]),
+        **{name: arguments[name] for name in ("sample_file", "ref_allele")},
     )
     # The tables' columns take the place of any that the store has from an earlier analysis.
     samples = ds[["sample_id"]]

@@ -6,10 +6,10 @@ import click
 
 from gdcdist import _choices
 from gdcdist._cli import inputs, options
-from gdcdist._cli.other_tools import AnsweringCommand
+from gdcdist._cli.topics import TopicalCommand
 
 
-@click.command(cls=AnsweringCommand, no_args_is_help=True)
+@click.command(cls=TopicalCommand, no_args_is_help=True)
 @inputs.data
 @inputs.columns(
     "--events", help="For survival: each trait's column of 1 for an event, 0 if censored."
@@ -32,7 +32,7 @@ from gdcdist._cli.other_tools import AnsweringCommand
 @click.option(
     "--min-genotype-count",
     type=float,
-    help="With fewer of a genotype, that is GDC's.  [default: 5]",
+    help="With fewer samples of a genotype, the omnibus is GDC.  [default: 5]",
 )
 @click.option("--combine", is_flag=True, help="Add one p-value over all values of b.")
 @options.names("--models", help="Add classical tests: recessive, dominant, genotypic, or any h.")
@@ -54,8 +54,12 @@ from gdcdist._cli.other_tools import AnsweringCommand
     help="The route to the p-value.  [default: exact; saddlepoint for binary and survival]",
 )
 @click.option("--digits", type=int, help="Precision of --method appell.  [default: 20]")
-@click.option("--screen-above", type=float, help="M of --method screen.  [default: 1e-3]")
-@click.option("--screen-below", type=float, help="m of --method screen.  [default: 1e-32]")
+@click.option(
+    "--screen-above",
+    type=float,
+    help="With --method screen, a larger p is a bound.  [default: 1e-3]",
+)
+@click.option("--screen-below", type=float, help="And so is a smaller p.  [default: 1e-32]")
 @click.option(
     "--mixed-model",
     is_flag=False,
@@ -74,9 +78,15 @@ from gdcdist._cli.other_tools import AnsweringCommand
 )
 @options.files("--variants", "Scan only these variants.")
 @options.files("--exclude", "Leave out these variants.")
-@click.option("--min-allele-count", "--mac", "min_allele_count", type=float, help="Minor allele.")
 @click.option(
-    "--min-allele-frequency", "--maf", "min_allele_frequency", type=float, help="Likewise."
+    "--min-allele-count", "--mac", "min_allele_count", type=float, help="Of the minor allele."
+)
+@click.option(
+    "--min-allele-frequency",
+    "--maf",
+    "min_allele_frequency",
+    type=float,
+    help="Of the minor allele.",
 )
 @click.option("--min-call-rate", type=float, help="Share of a trait's samples with a call.")
 @click.option("--min-hwe-p", type=float, help="Of the exact test of Hardy-Weinberg equilibrium.")
@@ -93,14 +103,15 @@ def scan(**arguments: Any) -> None:
     \b
     Example:
       gdcdist scan cohort.bed --pheno traits.tsv --traits ggt \\
-          --covariates age,sex --out results.tsv.gz
+          --covariates age,sex --pcs 10 --mixed-model --omnibus --mac 20 \\
+          --out ggt.zarr
     """
     from gdcdist._cli.run_scan import run_scan
 
     run_scan(arguments)
 
 
-@click.command(cls=AnsweringCommand, no_args_is_help=True)
+@click.command(cls=TopicalCommand, no_args_is_help=True)
 @inputs.data
 @click.option("--out", required=True, metavar="FILE", help="For the fit, such as fit.npz.")
 @inputs.no_dominance
@@ -119,9 +130,10 @@ def fit(**arguments: Any) -> None:
 
     \b
     Example:
-      gdcdist fit array.bed --pheno traits.tsv --traits ggt --covariates age,sex --out fit.npz
-      gdcdist scan chr1.bgen --pheno traits.tsv --traits ggt --covariates age,sex \\
-          --mixed-model fit.npz --out chr1.zarr
+      gdcdist fit array.bed --pheno traits.tsv --traits ggt \\
+          --covariates age,sex --out fit.npz
+      gdcdist scan chr1.bgen --pheno traits.tsv --traits ggt \\
+          --covariates age,sex --mixed-model fit.npz --out chr1.zarr
     """
     from gdcdist._cli.run_scan import run_fit
 

@@ -12,7 +12,7 @@ _STRONG_SKEW = 1.0
 # The genotypic test can rest on five samples, so much less harms it.
 _VISIBLE_SKEW, _VISIBLE_KURTOSIS = 0.25, 0.5
 _SADDLE_POINT = "method='saddlepoint' (--method saddlepoint)"
-_FOR_SKEW = f"use {_SADDLE_POINT} or inverse_normal=True (--inverse-normal)"
+_NORMAL_SCORES = "inverse_normal=True (--inverse-normal)"
 _FOR_CASES = "use trait_type='binary' (--trait-type binary)"
 _RARE = (
     "The test assumes Gaussian errors, so p-values of rare variants can be far too small. Leave "
@@ -20,8 +20,13 @@ _RARE = (
 )
 
 
-def warn_of_shapes(design: Design, residuals: Iterable[Floats] | None) -> None:
+def warn_of_shapes(
+    design: Design, residuals: Iterable[Floats] | None, *, offers_saddle_point: bool = True
+) -> None:
     """Each trait's residuals are given if the scan has the omnibus test."""
+    remedy = (
+        f"use {_SADDLE_POINT if offers_saddle_point else 'a transformation'} or {_NORMAL_SCORES}"
+    )
     values = np.where(usable_samples(design), design.traits, np.nan).T
     present = ~np.isnan(values)
     counts = present.sum(axis=1)
@@ -41,9 +46,9 @@ def warn_of_shapes(design: Design, residuals: Iterable[Floats] | None) -> None:
         "holds only 0, 1 and 2, and is tested as a quantity. If that is PLINK's case/control "
         f"coding, where 0 means missing, {_FOR_CASES}": is_coded & ~is_binary,
         f"has only two values. {_RARE} {_FOR_CASES}": is_binary,
-        f"is strongly skewed. {_RARE} {_FOR_SKEW}": is_skewed & ~is_unfit & ~is_binary,
+        f"is strongly skewed. {_RARE} {remedy}": is_skewed & ~is_unfit & ~is_binary,
         "is not Gaussian: its residuals are skewed or have heavy tails. The omnibus test then "
-        f"gives false hits wherever homozygotes are few; {_FOR_SKEW}": is_unfit & ~is_binary,
+        f"gives false hits wherever homozygotes are few; {remedy}": is_unfit & ~is_binary,
     }
     for problem, flagged in problems.items():
         if flagged.any():

@@ -19,7 +19,9 @@ from gdcdist._typing import Array
 
 _EFFECTS = ["alt_frequency", "beta", "standard_error", "heterozygous_effect"]
 _JOINT_FIT = ["n", "genotypic_beta", "dominance", "dominance_standard_error"]
-LEAD_OUTPUTS = (*_EFFECTS, *_JOINT_FIT, "bound", *QUALITY)
+# What it takes to judge a hit, if the results have it.
+_EVIDENCE = (*QUALITY, "n_hom_ref", "n_het", "n_hom_alt", "dominance", "dominance_standard_error")
+LEAD_OUTPUTS = tuple(dict.fromkeys([*_EFFECTS, *_JOINT_FIT, "bound", *_EVIDENCE]))
 # Two-sided 1%: the evidence that a simpler model must face before it is given up.
 _CLEAR = 2.576
 
@@ -56,9 +58,11 @@ def lead_variants(
         One row per trait, test and locus, strongest first within each trait and test. ``model``
         describes the ALT allele: "additive" unless dominance is significant at 1% and
         "dominant" or "recessive" fits better; "overdominant" or "underdominant" if
-        heterozygotes lie above or below both homozygotes, each at 1%; "undetermined" with only
-        two genotype classes. ``variant`` is the index along ``variants``. If the scan has other
-        tests than GDC, a column ``test`` says whose p-value a row has, and their ``b`` is NaN.
+        heterozygotes lie above or below both homozygotes, each at 1%; "undetermined" if they
+        only seem to, or with two genotype classes. ``variant`` is the index along ``variants``.
+        If the scan has other tests than GDC, a column ``test`` says whose p-value a row has, and
+        their ``b`` is NaN. The last columns help to judge a hit: ``hwe_p_value``, ``info``, the
+        genotype counts, and ``dominance`` with its standard error.
 
     Examples
     --------
@@ -79,8 +83,9 @@ def lead_variants(
     if layout.main_test != GDC:  # It finds what GDC does, which would all be listed twice.
         layout = replace(layout, tests=tuple(own for own in layout.tests if own.name != GDC))
     bound = ["bound"] if layout.has(results, "bound") else []
-    quality = [name for name in QUALITY if layout.has(results, name)]
-    leads = _leads(results, layout, [*_EFFECTS, *_JOINT_FIT, *bound, *quality], cutoff, window)
+    evidence = [name for name in _EVIDENCE if layout.has(results, name)]
+    outputs = list(dict.fromkeys([*_EFFECTS, *_JOINT_FIT, *bound, *evidence]))
+    leads = _leads(results, layout, outputs, cutoff, window)
     leads = leads.sort_values(["cell", "neg_log10_p", "variant"], ascending=[True, False, True])
     traits, tests = np.divmod(leads["cell"].to_numpy(), len(layout.tests))
     leads = leads.assign(
@@ -93,7 +98,7 @@ def lead_variants(
         leads["bound"] *= np.array([layout.is_screened(results, t) for t in layout.tests])[tests]
     columns = ["trait", "b", "contig", "position", "id", "ref", "alt", "p_value", "neg_log10_p"]
     columns += [*_EFFECTS, *bound, "model", "n_significant", "locus_start", "locus_end", "variant"]
-    return leads[columns + ([] if has_only_b else ["test"]) + quality].reset_index(drop=True)
+    return leads[columns + ([] if has_only_b else ["test"]) + evidence].reset_index(drop=True)
 
 
 def _leads(
@@ -168,12 +173,14 @@ def _best_models(fit: pd.DataFrame) -> Array:
     variance = fit["standard_error"] ** 2 * (freedom + 1) / (freedom + z_dominance**2)
     above_ref = (dominance + slope) / (variance + ((1 - overlap) * dominance_error) ** 2) ** 0.5
     above_alt = (dominance - slope) / (variance + ((1 + overlap) * dominance_error) ** 2) ** 0.5
+    apart = slope / (variance + (overlap * dominance_error) ** 2) ** 0.5
     misfit = np.minimum(abs(above_ref), abs(above_alt))
     rules = {
-        "undetermined": z_dominance.isna(),
         "additive": abs(z_dominance) < _CLEAR,
         "overdominant": (above_ref > _CLEAR) & (above_alt > _CLEAR),
         "underdominant": (above_ref < -_CLEAR) & (above_alt < -_CLEAR),
+        # Equal homozygotes fit best, but one of them may yet equal the heterozygotes.
+        "undetermined": z_dominance.isna() | (abs(apart) < np.minimum(misfit, abs(z_dominance))),
         "recessive": (misfit < abs(z_dominance)) & (abs(above_ref) == misfit),
         "dominant": misfit < abs(z_dominance),
     }

@@ -25,10 +25,17 @@ _SITES_SHOWN = {
     "windows": ("name", "contig", "start", "stop"),
 }
 _COUNTS = "genotypes"
-_REMEDIES = (
+_UNLESS = (
     "Unless the trait is highly polygenic or only a known locus was scanned, the p-values are too "
-    "small. For population structure, add principal components (--pcs); for relatives, "
-    "use --mixed-model; for a skewed trait or outliers, --method saddlepoint or --inverse-normal."
+    "small."
+)
+_REMEDIES = (
+    "For population structure, add principal components (--pcs); for relatives, use "
+    "--mixed-model; for a skewed trait or outliers, --method saddlepoint or --inverse-normal."
+)
+_AFTER_MIXED_MODEL = (
+    "The mixed model allows for relatives and structure, but a tested chromosome keeps its own "
+    "polygenic effects, which weigh most where linkage disequilibrium reaches far."
 )
 
 
@@ -191,7 +198,8 @@ class ScanSummary:
         )
         if not self._has_warned:
             self._has_warned = True
-            warn(f"{line} {_REMEDIES}")
+            advice = _AFTER_MIXED_MODEL if self._record.get("mixed_model") else _REMEDIES
+            warn(f"{line} {_UNLESS} {advice}")
         return [line]
 
     def _top_hits(self, shown: list[int]) -> list[str]:

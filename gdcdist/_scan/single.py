@@ -26,7 +26,23 @@ from gdcdist._typing import Array, Floats
 
 @dataclass(frozen=True)
 class GdcTestResult:
-    """Unpacks to ``statistic, pvalue``, as the results of scipy.stats do."""
+    """What `gdc_test` returns. It unpacks to ``statistic, pvalue``, as those of scipy.stats do.
+
+    Attributes
+    ----------
+    statistic
+        The GDC statistic k.
+    pvalue, neg_log10_p
+        The p-value, and its -log10, which stays accurate where that underflows.
+    eigenvalues
+        Of the null distribution, largest first.
+    n
+        The number of samples in the test.
+    status
+        ``"tested"``, or the name of the status code that says why the p-value is NaN.
+    omnibus_pvalue, omnibus_neg_log10_p
+        NaN unless the omnibus test was asked for.
+    """
 
     statistic: float
     pvalue: float
@@ -71,10 +87,7 @@ def gdc_test(
 
     Returns
     -------
-    result
-        With the attributes ``statistic``, ``pvalue``, ``neg_log10_p``, ``eigenvalues``, ``n``
-        and ``status``, which is ``"tested"`` or the reason why the p-value is NaN. With `omnibus`,
-        also ``omnibus_pvalue`` and ``omnibus_neg_log10_p``.
+    GdcTestResult
 
     Examples
     --------

@@ -189,7 +189,8 @@ class MixedFit(Fit):
         if self._is_binary:
             return
         residuals = [next(iter(trait.folds.values())).null.expected for trait in self.traits]
-        warn_of_shapes(design, residuals if tests.min_genotype_count is not None else None)
+        has_omnibus = tests.min_genotype_count is not None
+        warn_of_shapes(design, residuals if has_omnibus else None, offers_saddle_point=False)
 
 
 def _approximated(scores: Scores, raw: Floats, trait: _Trait, fold: int) -> Scores:
