@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import sgkit
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +16,8 @@ def regenie_predictions(ds, trait, covariates=()):
     Returns, on all samples, the trait as regenie saw it (``residual``), the prediction from the
     whole genome, and the LOCO predictions as sgkit gives them.
     """
+    import sgkit
+
     measured = np.flatnonzero(ds[trait].notnull())
     columns = [np.ones(ds.sizes["samples"]), *(ds[name].values for name in covariates)]
     basis = np.linalg.qr(np.column_stack(columns)[measured]).Q

@@ -224,7 +224,9 @@ def test_windows_follow_a_region_and_bed_files_add_up(tmp_path, monkeypatch):
 
 
 def test_the_demo_finds_what_it_planted(tmp_path):
-    lines = run("demo", "--out", tmp_path / "demo").stdout.splitlines()
+    done = run("demo", "--out", tmp_path / "demo")
+    assert "Warning" not in done.stderr
+    lines = done.stdout.splitlines()
     first = next(number for number, line in enumerate(lines) if "planted effect" in line) + 1
     rows = map(str.split, lines[first : first + 5])
     # By the omnibus, GDC and the additive test.

@@ -1,7 +1,11 @@
 import json
 import re
+import sys
+import tomllib
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,23 +56,38 @@ def test_committed_study_is_of_full_size(name):
     assert "Size: full" in text_of_outputs(committed(name))
 
 
-@pytest.mark.sgkit
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize("name", NOTEBOOKS)
-def test_notebook_runs(name, request, monkeypatch):
-    import nbclient
-    import nbformat
-
-    if "mice" in name:
-        request.getfixturevalue("mouse_prefix")  # Skips where the data are absent.
+def executed(name, folder, monkeypatch):
     monkeypatch.setenv("GDCDIST_STUDY", "quick")
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
-    nbclient.execute(notebook, cwd=FOLDER, timeout=900)
-    assert text_of_outputs(notebook).count("<Figure") == text_of_outputs(committed(name)).count(
-        "<Figure"
-    )
+    return text_of_outputs(nbclient.execute(notebook, cwd=folder, timeout=900))
+
+
+@pytest.mark.current
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("name", NOTEBOOKS[:4])
+def test_tutorial_prints_what_is_committed_in_any_folder(name, request, monkeypatch, tmp_path):
+    if "mice" in name:
+        request.getfixturevalue("mouse_prefix")  # Skips where the data are absent.
+    assert executed(name, tmp_path, monkeypatch) == text_of_outputs(committed(name))
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS[:4])
+def test_tutorial_imports_only_what_comes_with_the_package(name):
+    project = tomllib.loads((FOLDER.parent / "pyproject.toml").read_text())["project"]
+    installed = {re.match(r"\w+", own)[0] for own in project["dependencies"]}
+    code = "\n".join("".join(cell["source"]) for cell in code_cells(committed(name)))
+    imported = set(re.findall(r"^ *(?:import|from) (\w+)", code, re.MULTILINE))
+    assert imported - installed - sys.stdlib_module_names == {"gdcdist"}
+
+
+@pytest.mark.sgkit
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("name", NOTEBOOKS[4:])
+def test_study_runs(name, monkeypatch):
+    printed, shown = executed(name, FOLDER, monkeypatch), text_of_outputs(committed(name))
+    assert printed.count("<Figure") == shown.count("<Figure")
 
 
 @pytest.mark.parametrize("frequencies", [(0.5, 0.4, 0.1), (0.8, 0.2, 0.0)])

@@ -37,7 +37,8 @@ def run_demo(folder: Path) -> None:
 
     click.echo(f"Simulating {N_SAMPLES:,} people and {N_VARIANTS:,} variants ...")
     genotypes, traits = _simulate()
-    genotypes.to_zarr(store, mode="w", zarr_format=2, consolidated=True)
+    # A chunk that was left out would look lost.
+    genotypes.to_zarr(store, mode="w", zarr_format=2, consolidated=True, write_empty_chunks=True)
     traits.to_csv(table, sep="\t", index=False)
 
     click.echo("Scanning. The first scan after installing also compiles the kernels ...")
