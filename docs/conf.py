@@ -14,13 +14,15 @@ project, release = "gdcdist", gdcdist.__version__
 root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", "gdcdist"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = html_copy_source = False
 myst_heading_anchors = 3
 smartquotes = False  # They would make a dash of a flag's two hyphens.
 nb_execution_mode = "off"  # The tests run the notebooks.
-autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", False
+autodoc_typehints, autodoc_member_order = "none", "bysource"
 default_role = "py:obj"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+# Arguments that share a description stay together.
+napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
 toc_object_entries_show_parents = "hide"
 
 

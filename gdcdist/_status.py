@@ -28,6 +28,6 @@ class Status(IntEnum):
 class Bound(IntEnum):
     """What a screened p-value is."""
 
-    EXACT = 0
-    LOWER = 1  # The reported p is p*: the true p is at least as large.
-    UPPER = 2  # The reported p is p**: the true p is at most as large.
+    EXACT = 0  #: The p-value itself.
+    LOWER = 1  #: The paper's ``p*``: the true p is at least as large.
+    UPPER = 2  #: The paper's ``p**``: the true p is at most as large.
