@@ -255,3 +255,10 @@ def test_failure_to_converge_is_an_error(monkeypatch):
     monkeypatch.setattr("gdcdist._models.mixed.solution._MOST_STEPS", 1)
     with pytest.raises(InputError, match="components for the trait 'y' did not converge"):
         fitted(family_cohort())
+
+
+def test_a_disease_that_the_lines_determine_is_told():
+    ds = family_cohort(n_families=10).isel(samples=np.arange(400) // 10)
+    ds["sample_id"] = "samples", np.array([f"s{i}" for i in range(400)], object)
+    with pytest.warns(GdcWarning, match="held at a limit"):
+        fitted(ds, "disease", trait_type="binary", covariates=(), dominance=False)

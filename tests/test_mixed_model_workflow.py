@@ -225,3 +225,8 @@ def test_the_advice_for_a_skewed_trait_is_one_that_the_mixed_model_takes(ds):
     with pytest.warns(GdcWarning, match="use a transformation or inverse_normal=True"):
         scan(skewed, mixed_model=True, omnibus=True)
     scan(skewed, mixed_model=True, omnibus=True, inverse_normal=True)
+
+
+def test_components_of_one_contig_are_told(ds):
+    with pytest.warns(GdcWarning, match="All markers are on one contig"):
+        gdcdist.add_principal_components(gdcdist.select(ds, regions="2"), 2, progress=False)

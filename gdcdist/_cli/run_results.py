@@ -76,7 +76,9 @@ def run_export(arguments: Arguments) -> None:
     fields |= {name: arguments[name] for name in _FIELD_FLAGS if arguments[name]}
     assembly = fields.pop("genome_assembly", None)
     if is_ssf and assembly is None:
-        raise click.UsageError("--gwas-ssf and --genome-assembly go together.")
+        raise click.UsageError(
+            "--gwas-ssf and --genome-assembly go together. Add one, such as GRCh38."
+        )
     chosen, _ = choose(read_results(arguments), arguments["trait"], arguments["b"])
     writing: dict[str, Any] = {
         "overwrite": arguments["overwrite"],

@@ -52,8 +52,8 @@ def checked(genome_assembly: Any, metadata: Mapping[str, Any] | None) -> dict[st
 def _warn_of_absent(names: list[str]) -> None:
     if names:
         warn(
-            f"The GWAS Catalog requires {' and '.join(names)}. Add to metadata (--metadata) before "
-            "you submit."
+            f"The GWAS Catalog requires {' and '.join(names)}. Add to metadata (--metadata, or the "
+            "flag of that name) before you submit."
         )
 
 

@@ -1,6 +1,7 @@
 """The wording of a summary: what was analysed, and tables that line up."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,7 +18,9 @@ def describe_analysis(record: Mapping[str, Any], left_out_before: Mapping[str, i
         lines.append(f"{noun}: {listed(each, 5)}. beta is a log {ratio} ratio.")
     if "covariates" in settings:
         covariates = record.get("mixed_model", settings)["covariates"]
-        lines.append(f"Covariates: {listed(covariates) or 'none'}")
+        # A fit names each column of the components, and a scan their variable.
+        names = dict.fromkeys(re.sub(r"(?<=_pca_projection)_\d+$", "", name) for name in covariates)
+        lines.append(f"Covariates: {listed(names) or 'none'}")
     if mixed := record.get("mixed_model"):
         parts = "additive and dominance" if mixed["dominance"] else "additive"
         lines.append(f"Mixed model: {parts}, {mixed['markers']:,} markers, {mixed['solver']}")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gdcdist._concurrency import single_threaded_blas
 from gdcdist._engine.blocks import counter
-from gdcdist._errors import InputError
+from gdcdist._errors import InputError, warn
 from gdcdist._models.mixed import eigenvectors
 from gdcdist._models.mixed.markers import EQUILIBRIUM, Choice
 from gdcdist._scan.markers import hold_markers
@@ -55,7 +55,7 @@ def add_principal_components(
     Examples
     --------
     >>> import gdcdist
-    >>> ds = gdcdist.simulate_cohort(500, 200)
+    >>> ds = gdcdist.simulate_cohort(500, 200, n_contigs=4)
     >>> ds = gdcdist.add_principal_components(ds, 3, progress=False)
     >>> ds.sample_pca_projection.shape
     (200, 3)
@@ -70,6 +70,11 @@ def add_principal_components(
     chosen = hold_markers(ds, markers, np.arange(n_samples), _CHOICE).markers
     if len(chosen.index) <= n:
         raise InputError(f"{n} components need more markers than {len(chosen.index)}.")
+    if len(chosen.fold_of_contig) == 1:
+        warn(
+            "All markers are on one contig, so the components may follow its haplotypes, and take "
+            "up its effects. Compute them from markers across the genome."
+        )
     with counter("Components", progress) as bar, single_threaded_blas():
         found = eigenvectors.leading(
             chosen, EQUILIBRIUM, int(n), _MOST_STEPS, generator, bar.update

@@ -234,7 +234,8 @@ def tie(
     for name, ours, theirs, used in columns:
         if count := (~np.isclose(ours[used], theirs[used], 1e-6, 1e-9 * theirs[used].std())).sum():
             raise InputError(
-                f"{name!r} differs from the mixed model's for {count:,} samples. {_AGAIN}"
+                f"{name!r} differs from the mixed model's for {count:,} samples. {_AGAIN} A "
+                "transformation, such as inverse_normal (--inverse-normal), is part of the fit."
             )
     _check_covariates(design, own, np.flatnonzero(usable.any(axis=1)))
     model = MixedModel(

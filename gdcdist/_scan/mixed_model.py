@@ -191,5 +191,13 @@ def _tell_of_components(fit: MixedModelFit, solutions: Sequence[TraitSolution]) 
             warn(
                 f"The markers explain all of {trait!r}, so its residual variance is held at a "
                 "hundredth. Duplicate samples with the same values do that, as can an outlier or a "
-                "very small sample."
+                "very small sample. If the standard errors are as large as the shares, the data "
+                "cannot tell the components apart: use dominance=False (--no-dominance), or for "
+                "unrelated samples principal components alone."
+            )
+        if is_binary and own.variances[1:].max() > 0.99 * reml.MOST_LOGIT_VARIANCE:
+            warn(
+                f"Relatives nearly always agree in {trait!r}, so its genetic variance is held at a "
+                "limit, and p-values will be too small. Keep one sample of each line or set of "
+                "duplicates."
             )

@@ -281,7 +281,7 @@ def principal_components(
     Examples
     --------
     >>> import gdcdist
-    >>> ds = gdcdist.add_principal_components(gdcdist.simulate_cohort(500, 100), 2, progress=False)
+    >>> ds = gdcdist.add_principal_components(gdcdist.simulate_cohort(500, 100, n_contigs=2), 2)
     >>> gdcdist.plots.principal_components(ds, colour="trait").get_xlabel()
     'PC1 (eigenvalue ...)'
     """
