@@ -157,6 +157,7 @@ def test_from_the_command_line(ds, tmp_path, monkeypatch):
     run("scan", *flags, *region, "--mixed-model", "fit.npz", "--out", "saved.zarr")
     output = run("scan", *flags, *region, *model, "--mixed-model", "--out", "now.zarr").output
     assert "Mixed model: additive, 1,200 markers, exact" in output
+    assert "Covariates: z, sample_pca_projection\n" in output
     own = gdcdist.load_dataset("s.vcz").assign(ds[["y", "z"]])
     own = gdcdist.add_principal_components(own, 2, progress=False)
     covariates = ["z", "sample_pca_projection"]
