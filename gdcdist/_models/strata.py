@@ -64,10 +64,7 @@ class Stratum:
     def _diploid(self, sums: Sums, rows: Array, trait: int) -> Floats | None:
         if not isinstance(self.diploid, np.ndarray):
             return None if self.diploid is None else np.full((len(rows), 3), self.diploid)
-        sites = np.searchsorted(sums.rows, rows)
-        totals: Floats = sums.panels[self.diploid[trait]].gram[sites, 0, :3]
-        totals[:, 1:] += totals[:, :1] * sums.origin[sites, :2]
-        return totals
+        return sums.totals(self.diploid[trait])[np.searchsorted(sums.rows, rows), :3]
 
 
 @dataclass(frozen=True, eq=False)

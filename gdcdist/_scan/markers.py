@@ -16,6 +16,7 @@ from gdcdist._genotypes.encodings import Encoding, HardCalls, Sites
 from gdcdist._genotypes.selection import read_variable, select
 from gdcdist._genotypes.variable import find_genotypes
 from gdcdist._models.mixed.markers import Choice, Markers, Piece, make_pieces
+from gdcdist._scan.sex_chromosomes import NOT_AUTOSOMES
 from gdcdist._sums import marker_bytes
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.sample_ids import match_samples, unique_ids
@@ -23,7 +24,6 @@ from gdcdist._typing import Array
 
 logger = logging.getLogger("gdcdist")
 
-NOT_AUTOSOMES = ("X", "Y", "Z", "W", "MT")
 _MOST_CANDIDATES = 500_000
 _MOST_FOLDS = 32
 # The parts do not follow the number of threads, so that sums are the same on any machine.

@@ -21,7 +21,7 @@ from gdcdist._models.mixed.solution import Solution, TraitSolution
 from gdcdist._models.mixed.solvers import Relationships
 from gdcdist._models.model import Tests
 from gdcdist._scan.components import PROJECTION
-from gdcdist._scan.markers import NOT_AUTOSOMES
+from gdcdist._scan.sex_chromosomes import NOT_AUTOSOMES
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._tables.contigs import PSEUDOAUTOSOMAL, Contigs
 from gdcdist._tables.sample_ids import SampleIds, match_samples, unique_ids
@@ -205,10 +205,10 @@ def places_in(fit: MixedModelFit, ds: xr.Dataset) -> Array:
 
 
 def tie(
-    fit: MixedModelFit, ds: xr.Dataset, design: Design, trait_type: str, tests: Tests
+    fit: MixedModelFit, places: Array, ds: xr.Dataset, design: Design, trait_type: str, tests: Tests
 ) -> tuple[MixedModel, dict[str, Any]]:
     """Check that a scan is of what was fitted. Return its model, and the fit's provenance."""
-    fitted, places, record = fit._design, places_in(fit, ds), fit._record
+    fitted, record = fit._design, fit._record
     if trait_type != record["trait_type"]:
         raise InputError(f"The mixed model is for trait_type={record['trait_type']!r}. {_AGAIN}")
     if unknown := set(design.trait_names) - set(fitted.trait_names):

@@ -28,7 +28,7 @@ from gdcdist._scan.sample_data import (
 from gdcdist._scan.settings import Settings
 from gdcdist._scan.sex_chromosomes import find_sex_chromosomes, stratify
 from gdcdist._storage import absences
-from gdcdist._typing import Floats
+from gdcdist._typing import Array, Floats
 from gdcdist._version import __version__
 
 
@@ -56,8 +56,9 @@ def set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any = None) -> Setup
     genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
     _warn_of_unused_dosages(ds, genotypes, settings)
     with absences.recording() as absent:
-        fitted = _given_fit(mixed_model) if settings.mixed_model else None
-        design, left_out = scan_design(ds, genotypes, settings, fitted)
+        fitted: Any
+        fitted, places = _given_fit(mixed_model, ds) if settings.mixed_model else (None, None)
+        design, left_out = scan_design(ds, genotypes, settings, places)
         by_sex = find_sex_chromosomes(ds, genotypes, settings.sex)
     absences.note(absent)
     if design.predictions is not None or by_sex or settings.mixed_model:
@@ -67,11 +68,15 @@ def set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any = None) -> Setup
     model = choose_model(settings)
     about: dict[str, Any] = {}
     if settings.mixed_model:
-        from gdcdist._scan.mixed_fit import tie
+        from gdcdist._scan.mixed_fit import places_in, tie
         from gdcdist._scan.mixed_model import fit_design
 
-        fitted = fitted or fit_design(ds, design, settings.trait_type, is_watched())
-        model, about["mixed_model"] = tie(fitted, ds, design, settings.trait_type, settings.tests)
+        if places is None:
+            fitted = fit_design(ds, design, settings.trait_type, is_watched())
+            places = places_in(fitted, ds)
+        model, about["mixed_model"] = tie(
+            fitted, places, ds, design, settings.trait_type, settings.tests
+        )
         design = model.design
     with single_threaded_blas():
         fit = model.fit(design)
@@ -113,19 +118,19 @@ def _warn_of_unused_dosages(ds: xr.Dataset, genotypes: Genotypes, settings: Sett
         )
 
 
-def _given_fit(given: Any) -> Any:
-    """Return None if the model is yet to be fitted."""
-    from gdcdist._scan.mixed_fit import MixedModelFit, load_mixed_model
+def _given_fit(given: Any, ds: xr.Dataset) -> tuple[Any, Array | None]:
+    """Also return where the samples are in it. Both are None if it is yet to be fitted."""
+    from gdcdist._scan.mixed_fit import MixedModelFit, load_mixed_model, places_in
 
     if isinstance(given, str | os.PathLike):
-        return load_mixed_model(given)
+        given = load_mixed_model(given)
     if not isinstance(given, MixedModelFit | bool):
         raise InputError(f"mixed_model is True, a fit, or the path of a saved one; not {given!r}.")
-    return None if given is True else given
+    return (given, places_in(given, ds)) if isinstance(given, MixedModelFit) else (None, None)
 
 
 def scan_design(
-    ds: xr.Dataset, genotypes: Genotypes, settings: Settings, fitted: Any = None
+    ds: xr.Dataset, genotypes: Genotypes, settings: Settings, places: Array | None = None
 ) -> tuple[Design, dict[str, dict[str, int]]]:
     """Also count, for each trait, the samples that are left out, by their first cause."""
     design = read_design(
@@ -144,10 +149,8 @@ def scan_design(
         left["without a prediction"] = usable_samples(design).sum(axis=0)
     if settings.mixed_model:
         design = design.with_conditions_as_covariates(settings.condition)
-    if fitted is not None:
-        from gdcdist._scan.mixed_fit import places_in
-
-        is_fitted = places_in(fitted, ds)[:, None] >= 0
+    if places is not None:
+        is_fitted = places[:, None] >= 0
         design = replace(design, traits=np.where(is_fitted, design.traits, np.nan))
         left["not in the mixed model"] = usable_samples(design).sum(axis=0)
     lost = -np.diff(list(left.values()), axis=0, prepend=len(design.traits))

@@ -43,6 +43,7 @@ _INHERITANCE = {
     "W": _Inheritance((FEMALE,), None),
     "MT": _Inheritance((), None),
 }
+NOT_AUTOSOMES = tuple(_INHERITANCE)
 
 
 class SexChromosomes(NamedTuple):

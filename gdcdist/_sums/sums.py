@@ -67,6 +67,12 @@ class Sums:
     def n_features(self) -> int:
         return int(self.origin.shape[1])
 
+    def totals(self, panel: int) -> Floats:
+        """Return the number of a panel's called samples, and the features' sums over them."""
+        totals: Floats = self.panels[panel].gram[:, 0].copy()
+        totals[:, 1:] += totals[:, :1] * self.origin
+        return totals
+
     def take(self, sites: Array) -> "Sums":
         return Sums(self.rows[sites], self.origin[sites], self._each(lambda sums: sums[sites]))
 

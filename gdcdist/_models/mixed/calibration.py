@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gdcdist._models.mixed.eigenvectors import fold_batches
-from gdcdist._models.mixed.markers import Markers
+from gdcdist._models.mixed.markers import ADDITIVE, DOMINANCE, Markers
 from gdcdist._models.mixed.solvers import Solver, System
 from gdcdist._typing import Floats
 
 _MARKERS = 48
 # With no more folds than this, P differs enough between them that each has its own constants.
 _FEW_FOLDS = 6
-# What is solved for each marker: its two features, carriers that are scattered without regard to
-# families, and random signs that are not weighted.
-_ADDITIVE, _DOMINANCE, _SCATTERED, _SIGNS = range(4)
+# Solved after each marker's two features: carriers that are scattered without regard to families,
+# and random signs that are not weighted.
+_SCATTERED, _SIGNS = 2, 3
 
 
 class Calibration:
@@ -47,6 +47,9 @@ class Calibration:
         # The last fold has no markers of its own, and takes all.
         is_last = np.arange(len(groups)) == len(groups) - 1
         self._pools = (groups[:, None] == groups) | is_last[:, None]
+        # x'x and x'Px.
+        self._plain = self._pooled(self._vectors, self._vectors)
+        self._once = self._pooled(self._vectors, self._solved)
 
     def constants(self, axes_of: Callable[[int], Floats], n_axes: int) -> tuple[Floats, Floats]:
         """Return P along each fold's axes, and constants that make the rest right on average."""
@@ -58,17 +61,18 @@ class Calibration:
                 inner = product @ weighted[at].T
                 along[batch[at]] = np.linalg.inv(np.eye(n_axes) + (inner + inner.T) / 2)
                 parts.append(self._vectors[batch[at]] @ axes[at].T)
-        left = self._pooled(self._vectors, self._solved)
-        squares = self._pooled(self._vectors, self._vectors)
+        left, squares = self._once, self._plain
         if parts:
-            left -= self._pooled([own @ p for own, p in zip(parts, along, strict=True)], parts)
-            squares -= self._pooled(parts, parts)
+            left = left - self._pooled(
+                [own @ p for own, p in zip(parts, along, strict=True)], parts
+            )
+            squares = squares - self._pooled(parts, parts)
         # If the axes hold all of the markers, P is 1 in the rest. If no marker has all three
         # genotypes, the second constant follows the first.
         little = 1e-3 * np.square(self._systems[-1].roots).sum()
         constants = (left + little) / (squares + little)
-        constants[_DOMINANCE] = (left[_DOMINANCE] + little * constants[_ADDITIVE]) / (
-            squares[_DOMINANCE] + little
+        constants[DOMINANCE] = (left[DOMINANCE] + little * constants[ADDITIVE]) / (
+            squares[DOMINANCE] + little
         )
         return along, constants[:_SIGNS].T
 
@@ -80,9 +84,7 @@ class Calibration:
         the ratio is linear in the unshrunken share |Px|^2 / x'Px. Two points fix that line: REML
         makes the ratio 1 along K, and for scattered carriers the variance is r'r.
         """
-        plain = self._pooled(self._vectors, self._vectors)
-        once = self._pooled(self._vectors, self._solved)
-        twice = self._pooled(self._solved, self._solved)
+        plain, once, twice = self._plain, self._once, self._pooled(self._solved, self._solved)
         weights = [(s.roots**2 * (1 - (s.fixed**2).sum(axis=0))).sum() for s in self._systems]
         observed = np.array([own @ own for own in residuals]) / weights
         least = np.minimum(observed * plain[_SCATTERED] / once[_SCATTERED], 1)

@@ -70,7 +70,9 @@ def solve(
 ) -> Solution:
     """``nulls`` are the fits without random effects, from which the search starts."""
     n = markers.n_samples
-    heterozygosity = markers.heterozygosity() * has_dominance
+    heterozygosity = (
+        markers.heterozygosity() if has_dominance else np.zeros((len(markers.shares), n))
+    )
     vectors = np.zeros((len(heterozygosity), 0, n))
     if relationships is None:
         tell("eigenvectors")

@@ -8,7 +8,7 @@ from gdcdist._models.scores import Scores, centred_gram, without_explained
 from gdcdist._models.weighted.null_fit import NullTrait
 from gdcdist._status import Status
 from gdcdist._sums.sums import PanelChunk, Sums, among
-from gdcdist._typing import Array, Floats
+from gdcdist._typing import Array
 
 
 def trait_panels(null: NullTrait, samples: slice | Array) -> list[PanelChunk]:
@@ -33,13 +33,6 @@ def pooled(sums: Sums) -> Sums:
     return sums.mapped(np.eye(3, sums.n_features + 1) * sign[:, None], origin)
 
 
-def totals_of(sums: Sums, panel: int) -> Floats:
-    """Return the number of called samples, and the features' sums over them."""
-    totals: Floats = sums.panels[panel].gram[:, 0].copy()
-    totals[:, 1:] += totals[:, :1] * sums.origin
-    return totals
-
-
 def project(sums: Sums, panel: int, null: NullTrait, trait: int, n_samples: int) -> Scores:
     """Of pooled sums. The first panels count each set of samples."""
     counted, (raw, cross, _) = sums.panels[null.pattern].gram, sums.panels[panel]
@@ -58,14 +51,14 @@ def project(sums: Sums, panel: int, null: NullTrait, trait: int, n_samples: int)
         n_covariates=np.full(n_sites, on_basis.shape[2] - 1),
         n_called=n_called,
         call_rate=n_called / n_samples,
-        totals=totals_of(sums, null.pattern)[:, 1:],
+        totals=sums.totals(null.pattern)[:, 1:],
         variance=centred_gram(counted, counted)[1],
         gram=gram * (n_samples / total),
         score=score,
         length=np.full((n_sites, 1), null.length),
         status=np.zeros((n_sites, 1), np.int8),
         has_fixed_variance=null.likelihood is not None,
-        cases=None if null.cases is None else totals_of(sums, panel + 1),
+        cases=None if null.cases is None else sums.totals(panel + 1),
         on_basis=on_basis,
     )
 
@@ -73,6 +66,6 @@ def project(sums: Sums, panel: int, null: NullTrait, trait: int, n_samples: int)
 def with_status(scores: Scores, sums: Sums, pattern: int) -> Scores:
     """These tests are worked out for two features, so for one ALT allele."""
     scores = without_explained(scores)
-    n_alts = (totals_of(sums, pattern)[:, 3::2] > 1e-6).sum(axis=1)
+    n_alts = (sums.totals(pattern)[:, 3::2] > 1e-6).sum(axis=1)
     status = np.where(n_alts[:, None] > 1, np.int8(Status.MULTIALLELIC), scores.status)
     return replace(scores, status=status)
