@@ -16,9 +16,8 @@ test: $(STACKS:%=test-%)
 $(STACKS:%=test-%): test-%: .venv/%/.installed
 	.venv/$*/bin/pytest -q
 
-# Checked kernels get a cache of their own: numba's does not tell them from the usual ones.
 test-bounds: .venv/current/.installed
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked-kernels .venv/current/bin/pytest -q $(KERNEL_TESTS)
+	NUMBA_BOUNDSCHECK=1 .venv/current/bin/pytest -q $(KERNEL_TESTS)
 
 # Needs uv. Every direct dependency is at its lower bound, and all else as new as that allows.
 # Old libraries use what their own new dependencies deprecate.

@@ -57,6 +57,16 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+def memory_limit() -> int:
+    """The machine's memory in bytes, or the less that this process may ask for."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits += psutil.Process().rlimit(psutil.RLIMIT_AS)
+    return int(min(limit for limit in limits if limit > 0))
+
+
 def active_client() -> Any:
     """Return the ``distributed.Client`` on which Dask computes now, or None."""
     # Asking Dask would import distributed, which takes a quarter of a second.

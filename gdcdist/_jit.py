@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from gdcdist._kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -30,18 +32,12 @@ event.register("numba:compile", _Notice())
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Compile on first call, release the GIL, and cache on disk wherever that is possible.
-
-    numba notices edits to a kernel's own file only. After editing a kernel that another file's
-    kernels call, delete the ``__pycache__`` folders.
-    """
+    """Compile on first call, release the GIL, and cache on disk wherever that is possible."""
     options = {"nogil": True, "error_model": "numpy", **options}
 
     def decorate(function: Function) -> Function:
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:
-            # Neither the package folder nor the user's cache folder can be written.
-            return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(**options)(function)
+        compiled._cache = KernelCache(function)
+        return cast(Function, compiled)
 
     return decorate

@@ -2,7 +2,9 @@
 
 import functools
 import http.server
+import os
 import threading
+import time
 from collections import Counter
 
 import numpy as np
@@ -11,6 +13,7 @@ import pytest
 import gdcdist
 from gdcdist import GdcWarning, StorageError
 from gdcdist._storage import location
+from tests.cohorts import cohort, save
 from tests.test_bgen_damage import N, probabilities, write
 
 
@@ -69,3 +72,23 @@ def test_a_signed_url_on_a_server_without_ranges(server, tmp_path):
     with pytest.raises(StorageError) as caught:
         gdcdist.load_dataset(f"{server.url}?sig=other-secret")
     assert "secret" not in str(caught.value)
+
+
+@pytest.mark.parametrize("offset", [-3600, 3600])
+def test_resuming_compares_the_servers_dates_with_its_own(offset, server, tmp_path):
+    ds, store = cohort(), tmp_path / "g.vcz"
+    save(ds, store)
+    for chunk in store.glob("call_genotype/[0-9]*"):
+        os.utime(chunk, (time.time() + offset,) * 2)
+
+    def write_scan():
+        remote = gdcdist.load_dataset(server.url.replace("x.bgen", "g.vcz"))
+        gdcdist.write_results(gdcdist.gwas_gdc(remote, traits="y"), tmp_path / "r.zarr")
+
+    write_scan()
+    write_scan()
+    # As rsync -a would replace it.
+    (store / "call_genotype/0.0.0").write_bytes((store / "call_genotype/1.0.0").read_bytes())
+    os.utime(store / "call_genotype/0.0.0", (time.time() - 7200,) * 2)
+    with pytest.raises(gdcdist.InputError, match="has changed since"):
+        write_scan()

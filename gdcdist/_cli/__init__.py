@@ -7,12 +7,18 @@ from typing import Any
 import click
 
 from gdcdist._cli.convert import checksum, convert
-from gdcdist._cli.demo import demo
+from gdcdist._cli.demo import compile_all, demo
 from gdcdist._cli.report import reporting
 from gdcdist._cli.results import export, leads, plot, plot_genotype
 from gdcdist._cli.scan import fit, scan
 from gdcdist._errors import InputError
 from gdcdist._version import __version__
+
+_AGAIN = "Run the same command again, without --overwrite, to go on from"
+_HOW_TO_GO_ON = {
+    "scan": f"{_AGAIN} the components, fits and pieces of a .zarr store that are finished.",
+    "fit": "Run the same command again to go on from the components and fits that are finished.",
+}
 
 
 class _Commands(click.Group):
@@ -28,6 +34,16 @@ class _Commands(click.Group):
             raise
         except (InputError, OSError) as error:
             raise click.ClickException(str(error)) from None
+        except MemoryError as error:
+            raise click.ClickException(
+                f"Out of memory. {error} Use fewer --threads, or fewer traits at once."
+            ) from None
+        except KeyboardInterrupt:
+            advice = _HOW_TO_GO_ON.get(
+                str(ctx.invoked_subcommand), "Run the same command to start again."
+            )
+            click.echo(f"\nInterrupted. {advice}", err=True)
+            raise click.exceptions.Exit(1) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -36,7 +52,18 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (demo, convert, checksum, fit, scan, plot, plot_genotype, leads, export):
+for _command in (
+    demo,
+    convert,
+    checksum,
+    fit,
+    scan,
+    plot,
+    plot_genotype,
+    leads,
+    export,
+    compile_all,
+):
     main.add_command(_command)
 
 

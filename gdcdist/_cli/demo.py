@@ -1,4 +1,4 @@
-"""``gdcdist demo``."""
+"""The commands that need no data: demo and compile."""
 
 from pathlib import Path
 
@@ -19,3 +19,12 @@ def demo(folder: Path) -> None:
     from gdcdist._cli.run_demo import run_demo
 
     run_demo(folder)
+
+
+@click.command("compile")
+def compile_all() -> None:
+    """Compile every kernel now, as when building an image for workers."""
+    from gdcdist._cli.run_compile import compile_kernels
+
+    compile_kernels()
+    click.echo("The kernels are compiled for this kind of CPU.")

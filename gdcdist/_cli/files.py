@@ -3,16 +3,18 @@
 import os
 import posixpath
 from collections.abc import Iterable, Mapping
+from glob import escape, glob
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import click
 import numpy as np
 import xarray as xr
 
 import gdcdist
 from gdcdist._cli.options import options_for
 from gdcdist._errors import InputError
-from gdcdist._genotypes.selection import take
+from gdcdist._genotypes.selection import find_variant, take
 from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import Layout
 from gdcdist._results.store import open_results
@@ -68,6 +70,7 @@ def writing(arguments: Arguments) -> dict[str, Any]:
 
 def load_samples(arguments: Arguments, **columns: Any) -> tuple[Any, int]:
     """Join the tables to the genotypes. Also count the samples that lists left out."""
+    _refuse_stray_names(arguments)
     whole = gdcdist.load_dataset(
         arguments["stores"],
         storage_options=options_for(arguments, arguments["stores"][0]),
@@ -78,6 +81,33 @@ def load_samples(arguments: Arguments, **columns: Any) -> tuple[Any, int]:
     options = picked(arguments, "id_column minus_nine encoding decimal sheet storage_options")
     joined = gdcdist.add_tables(ds, **columns, **options)
     return joined, whole.sizes["samples"] - ds.sizes["samples"]
+
+
+def _refuse_stray_names(arguments: Arguments) -> None:
+    """In ``--covariates age sex``, click takes sex for a file of genotypes."""
+    words, stores = click.get_current_context().meta["command"], arguments["stores"]
+    for flag, value, word in zip(words, words[1:], words[2:], strict=False):
+        is_list = flag in (
+            "--covariates",
+            "--traits",
+            "--trait",
+            "--events",
+            "--categorical",
+            "--condition",
+            "--models",
+            "-b",
+        )
+        if (
+            is_list
+            and word in stores[1:]
+            and "://" not in word
+            and not glob(f"{escape(word)}*.*")
+            and not os.path.exists(word)
+        ):
+            raise InputError(
+                f"{word!r} is no file of genotypes. If it belongs to {flag}, write the list with "
+                f"commas: {flag} {value.rstrip(',')},{word}."
+            )
 
 
 def select_variants(
@@ -94,6 +124,13 @@ def select_variants(
         markers = among(gdcdist.select(whole, variants=lists), passed)
     places = {"regions": arguments["regions"] or None, "variants": listed(arguments, "variants")}
     return among(gdcdist.select(whole, **places), passed), passed, markers
+
+
+def conditioning_variants(whole: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Find them before any selection. They keep the names that the user gave them."""
+    rows, first = np.unique(find_variant(whole, names), return_index=True)
+    found = take(whole, "variants", np.isin(np.arange(whole.sizes["variants"]), rows))
+    return found.assign(variant_id=("variants", np.array(names, object)[first]))
 
 
 def among(ds: xr.Dataset, others: xr.Dataset) -> xr.Dataset:

@@ -71,6 +71,11 @@ def places(verb: str) -> Decorator:
     )
 
 
+checkpoint = click.option(
+    "--checkpoint",
+    metavar="FOLDER",
+    help="Keep components and fits here, for a rerun.  [default: OUT.private]",
+)
 no_dominance = click.option(
     "--no-dominance", is_flag=True, help="Fit the additive mixed model alone."
 )

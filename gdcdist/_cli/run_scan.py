@@ -1,6 +1,9 @@
 """Turn the arguments of ``gdcdist scan`` and ``gdcdist fit`` into calls of the library."""
 
-from contextlib import AbstractContextManager, suppress
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import click
@@ -14,6 +17,9 @@ from gdcdist._errors import warn
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION
 from gdcdist._scan.gwas import check_options
 from gdcdist._scan.settings import check_trait_type
+from gdcdist._storage import lease
+from gdcdist._storage.checkpoint import Checkpoint
+from gdcdist._storage.failures import DeniedError
 
 _FOR_VARIANTS = (
     *("missing", "method", "digits", "screen_above", "screen_below", "combine", "models"),
@@ -21,14 +27,20 @@ _FOR_VARIANTS = (
     *("omnibus", "min_genotype_count", "mixed_model"),
 )
 _FOR_SETS = ("weights", "max_variants")
-_FOR_BOTH = ("condition", "inverse_normal", "pass_only", "trait_type", "unequal_variance")
+_FOR_BOTH = ("inverse_normal", "pass_only", "trait_type", "unequal_variance")
 
 
 def run_scan(arguments: Arguments) -> None:
     settings = _settings(arguments)
     beside, out = files.output(arguments, ".summary.txt"), files.new_results(arguments)
-    with compute.limited_to(arguments["threads"]):
-        summary, names = _scan(arguments, settings)
+    is_long = arguments["pcs"] or arguments["mixed_model"] == ""
+    with (
+        compute.limited_to(arguments["threads"]),
+        _keeping_steps(arguments, is_kept=out.name.lower().endswith(".zarr"))
+        if is_long
+        else nullcontext(arguments) as given,
+    ):
+        summary, names = _scan(given, settings)
         text = summary.text()
     click.echo(f"{text}\nResults: {out.name}")
     beside.write("", report.record(text, names))
@@ -39,8 +51,12 @@ def run_fit(arguments: Arguments) -> None:
     _check_shared(arguments)
     out = files.new_file(arguments)
     out.probe()
-    with compute.limited_to(arguments["threads"]):
+    with (
+        compute.limited_to(arguments["threads"]),
+        _keeping_steps(arguments, is_kept=False) as arguments,
+    ):
         joined, _ = files.load_samples(arguments)
+        arguments = _with_conditions(arguments, joined.ds)
         ds, _, markers = files.select_variants(joined.ds, arguments)
         # A fit tests nothing, so all that it can select is markers.
         markers = None if markers is None else files.among(markers, ds)
@@ -48,9 +64,44 @@ def run_fit(arguments: Arguments) -> None:
             fit = _fitted(
                 _with_components(joined._replace(ds=ds), markers, arguments), markers, arguments
             )
-    fit.save(arguments["out"], **files.writing(arguments))
+        fit.save(arguments["out"], **files.writing(arguments))
     click.echo(fit.variance_components.to_string(index=False, float_format="{:.4g}".format))
     click.echo(f"Fit: {out.name}")
+    click.echo("It holds samples' IDs, traits and genotypes. Do not share it.", err=True)
+
+
+@contextmanager
+def _keeping_steps(arguments: Arguments, *, is_kept: bool) -> Iterator[Arguments]:
+    """Add a checkpoint to the arguments. Only a store needs it once the command has succeeded."""
+    given = arguments["checkpoint"]
+    folder = (
+        files.output({**arguments, "out": given}) if given else files.output(arguments, ".private")
+    )
+    steps = Checkpoint(folder)
+    try:
+        with ExitStack() as stack:
+            try:
+                if not given:  # Jobs may well share one that was named.
+                    stack.enter_context(lease.held(folder))
+                logging.getLogger("gdcdist").info(
+                    f"Finished steps are kept in {folder}. It holds individual data: do not "
+                    "share it."
+                )
+            except DeniedError as denial:  # A bucket for a table need not allow listing.
+                warn(f"Finished steps cannot be kept for a later run. {denial}")
+                steps = Checkpoint(None)
+            yield {**arguments, "checkpoint": steps}
+            if not given:
+                steps.discard_unused() if is_kept else steps.discard("")
+    finally:
+        if folder.is_local and not given:
+            with suppress(OSError):  # Unless it is empty.
+                os.rmdir(folder.path)
+
+
+def _with_conditions(arguments: Arguments, whole: xr.Dataset) -> Arguments:
+    names = arguments["condition"]
+    return {**arguments, "condition": files.conditioning_variants(whole, names) if names else ()}
 
 
 def _cluster(arguments: Arguments) -> AbstractContextManager[None]:
@@ -72,6 +123,7 @@ def _with_components(joined: Any, markers: xr.Dataset | None, arguments: Argumen
         samples=samples_in_tests(ds, traits, covariates, trait_type, events),
         markers=markers,
         progress=not arguments["no_progress"],
+        checkpoint=arguments["checkpoint"],
     )
     added = [name for name in (PROJECTION, PRODUCTS) if name in ds]
     return joined._replace(ds=ds, covariates=[*covariates, *added])
@@ -80,12 +132,13 @@ def _with_components(joined: Any, markers: xr.Dataset | None, arguments: Argumen
 def _fitted(
     joined: Any, markers: xr.Dataset | None, arguments: Arguments, dosage: Any = None
 ) -> Any:
-    given = picked(arguments, "trait_type condition inverse_normal unequal_variance solver")
+    given = picked(arguments, "trait_type inverse_normal unequal_variance solver")
     return gdcdist.fit_mixed_model(
         joined.ds,
         traits=joined.traits,
         covariates=joined.covariates,
         dosage=dosage,
+        **picked(arguments, "condition checkpoint"),
         markers=markers,
         dominance=not arguments["no_dominance"],
         progress=not arguments["no_progress"],
@@ -115,6 +168,8 @@ def _scan(
         options = options_for(arguments, path)
         settings["mixed_model"] = gdcdist.load_mixed_model(path, storage_options=options)
         whole = with_autosomes_of(settings["mixed_model"], whole)  # Before --region X is sought.
+    arguments = _with_conditions(arguments, whole)
+    settings["condition"] = arguments["condition"]
     ds, passed, markers = files.select_variants(whole, arguments)
     if arguments["variants"] and markers is None and (arguments["pcs"] or path == ""):
         _warn_of_unlisted_markers(ds, passed)
@@ -156,7 +211,10 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
     is_fitted_now = arguments["mixed_model"] == ""
     unless = {
         "no_dominance": (is_fitted_now, "--mixed-model, without a file"),
-        "markers": (is_fitted_now or arguments["pcs"], "--pcs, or --mixed-model without a file"),
+        **dict.fromkeys(
+            ("markers", "checkpoint"),
+            (is_fitted_now or arguments["pcs"], "--pcs, or --mixed-model without a file"),
+        ),
     }
     for name, (has_meaning, needed) in unless.items():
         if arguments[name] and not has_meaning:

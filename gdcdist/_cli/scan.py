@@ -66,6 +66,7 @@ from gdcdist._cli.topics import TopicalCommand
     help="Allow for relatives: with a fit from `gdcdist fit`, or else one that is made now.",
 )
 @inputs.no_dominance
+@inputs.checkpoint
 @options.files("--loco", "The _pred.list file from step 1 of regenie.")
 @options.files("--sets", "Test the variants of each interval jointly.", metavar="BED")
 @click.option("--windows", is_flag=True, help="Test the store's sgkit windows as sets.")
@@ -111,6 +112,7 @@ def scan(**arguments: Any) -> None:
 @inputs.places("Take markers from")
 @click.option("--out", required=True, metavar="FILE", help="For the fit, such as fit.npz.")
 @inputs.no_dominance
+@inputs.checkpoint
 @click.option(
     "--solver",
     type=click.Choice(_choices.SOLVERS),

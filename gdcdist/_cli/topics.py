@@ -9,7 +9,7 @@ TOPICS = {
         "--pheno --traits --trait-type --events --inverse-normal --unequal-variance "
         "--covar --covariates --categorical --condition --sex"
     ),
-    "Output": "--out --overwrite",
+    "Output": "--out --overwrite --checkpoint",
     "Tests": "--omnibus --min-genotype-count -b --combine --models",
     "Relatives and population structure": (
         "--pcs --pc-products --mixed-model --no-dominance --solver --markers --loco"

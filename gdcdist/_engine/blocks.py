@@ -125,7 +125,7 @@ def is_watched() -> bool:
 
 
 def progress_bar(total: int, done: int, unit: str, shown: bool) -> Any:
-    return _bar(shown, total=total, initial=done, unit=f" {unit}", unit_scale=True)
+    return _bar(shown, total=total, initial=done, unit=f" {unit}", unit_scale=total >= 1000)
 
 
 def counter(name: str, shown: bool) -> Any:

@@ -1,6 +1,8 @@
 """A cluster of processes on this machine."""
 
 import logging
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,7 +24,7 @@ def local_cluster(n_workers: int, threads_per_worker: int, **options: Any) -> It
     """Yield the client of a cluster that listens on loopback only."""
     with (
         dask.config.set(_SETTINGS),
-        Client(
+        _start(
             n_workers=n_workers,
             threads_per_worker=threads_per_worker,
             host="127.0.0.1",
@@ -35,3 +37,14 @@ def local_cluster(n_workers: int, threads_per_worker: int, **options: Any) -> It
         ) as client,
     ):
         yield client
+
+
+def _start(**options: Any) -> Client:
+    """Ctrl-C goes to the workers too. They inherit to ignore it, and the client closes them."""
+    if threading.current_thread() is not threading.main_thread():
+        return Client(**options)
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        return Client(**options)
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -10,9 +10,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import compute, persist
+from dask.callbacks import Callback
 from dask.delayed import delayed
 
-from gdcdist._concurrency import single_threaded_blas
+from gdcdist._concurrency import active_client, single_threaded_blas
+from gdcdist._engine.blocks import progress_bar
 
 _ADDED_AT_ONCE = 8
 
@@ -20,9 +22,20 @@ _ADDED_AT_ONCE = 8
 class HeldLists:
     """Blocks that are lists, joined into parts. A worker that dies has its parts made again."""
 
-    def __init__(self, blocks: da.Array, n_parts: int) -> None:
+    def __init__(self, blocks: da.Array, n_parts: int, progress: bool) -> None:
         groups = np.array_split(blocks.to_delayed(optimize_graph=False), n_parts)
-        self._parts = persist(*(delayed(_joined)(*group) for group in groups if len(group)))
+        parts = [delayed(_joined)(*group) for group in groups if len(group)]
+        keys = {part.key for part in parts}
+        with progress_bar(len(parts), 0, "parts of the markers", progress) as bar:
+            if (client := active_client()) is None:
+                with Callback(posttask=lambda key, *_: bar.update(key in keys)):
+                    self._parts = persist(*parts)
+                return
+            from distributed import as_completed
+
+            self._parts = persist(*parts)
+            for _ in as_completed(client.futures_of(self._parts)):
+                bar.update()
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call the function with each part and the arguments, and add up the results in order."""

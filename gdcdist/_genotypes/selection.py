@@ -20,7 +20,7 @@ from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._tables.cells import tidy_text
 from gdcdist._tables.contigs import Contigs
 from gdcdist._tables.lists import read_sample_list, read_variant_list
-from gdcdist._tables.sample_ids import SampleIds, match_samples, near_miss, positions
+from gdcdist._tables.sample_ids import REMOVED, SampleIds, match_samples, near_miss, positions
 from gdcdist._tables.variant_names import match_sites
 from gdcdist._text import as_text, text_column
 from gdcdist._typing import Array, Column
@@ -92,7 +92,14 @@ def select(
             chosen &= _listed(ds, dim, wanted, storage_options, keeps=True)
         if unwanted is not None:
             chosen &= ~_listed(ds, dim, unwanted, storage_options, keeps=False)
-        ds = take(ds, dim, chosen)
+        before, ds = ds, take(ds, dim, chosen)
+        if dim == "samples" and "sample_id" in ds and not chosen.all():
+            # So that a table's rows for them are not said to lack genotypes.
+            removed = SampleIds.of(before).take(np.flatnonzero(~chosen))
+            ds["sample_id"].encoding[REMOVED] = [
+                *ds["sample_id"].encoding.get(REMOVED, ()),
+                removed,
+            ]
     return ds
 
 

@@ -51,6 +51,14 @@ class Genotypes:
         columns = {name: pick(array) for name, array in self.columns.items()}
         return replace(self, data=pick(self.data), index=index, columns=columns)
 
+    def in_blocks_of(self, most: int) -> "Genotypes":
+        """Split the blocks that have more variants, evenly."""
+        if max(self.data.chunks[0]) <= most:
+            return self
+        parts = (np.array_split(np.arange(n), -(-n // most)) for n in self.data.chunks[0])
+        sizes = tuple(len(part) for of_block in parts for part in of_block)
+        return self.take(np.arange(len(self.data)), sizes)
+
     def without_failed(self, ds: xr.Dataset) -> "Genotypes":
         """Mark the variants that have any filter but PASS."""
         if "variant_filter" not in ds or "filter_id" not in ds:

@@ -196,6 +196,12 @@ def views_in(graph_values: Iterable[Any]) -> Iterator[View]:
             yield value
 
 
+def state_of(view: View) -> str:
+    """Return what changes with an edit to a view's data, where its token cannot tell."""
+    segments = view.segments(np.arange(view.shape[0]))
+    return repr([part.snapshot(rows) for source, rows, _ in segments for part in source.parts])
+
+
 def load_values(array: Any) -> Array:
     """Bring a small array into memory, with overlapping reads where it comes from a store."""
     view = view_of(array)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ from gdcdist._genotypes.source import ChunkPart, Source, Tile, as_slice, split_b
 from gdcdist._scratch import scratch
 from gdcdist._storage import absences, blosc, checksums
 from gdcdist._storage.chunks import Chunks, Gap, Index
-from gdcdist._storage.file_systems import change_time, version_of
+from gdcdist._storage.file_systems import version_of
 from gdcdist._storage.zarr_format import ArrayFormat
 from gdcdist._sums.planes import Calls, ShuffledCalls
 from gdcdist._typing import Array
@@ -30,8 +29,6 @@ class ZarrSource(Source):
     # "ignore", "warn" or "error"; or "zero" where an absent chunk can hold nothing else.
     absent_chunks: str
     has_checksums: bool
-    # Whether the store says when an object was last written.
-    has_times: bool
 
     def read(self, indices: Sequence[Array]) -> Array:
         by_axis = [split_by_chunk(*pair) for pair in zip(indices, self.chunks, strict=True)]
@@ -64,22 +61,14 @@ class ZarrSource(Source):
             yield from map(partial(self._tile, down), parts, decoded)
 
     def snapshot(self, rows: Array) -> Any:
-        """An object store dates every write, so the time spares a look at every chunk."""
-        if self.has_times and not self.location.is_local:
-            return time.time() // 1
+        """What the store says of each chunk. Its dates are its own, so no clock is compared."""
         used = np.unique(rows // self.chunks[0])
         return dict(zip(map(str, used), self._row_versions(used), strict=True))
 
     def changed_since(self, snapshot: Any, rows: Array) -> str | None:
-        used = np.unique(rows // self.chunks[0])
-        if isinstance(snapshot, dict):
-            for row, version in zip(used, self._row_versions(used), strict=True):
-                if version != snapshot.get(str(row)):
-                    return f"Row {row} of the chunks of {self.location.name}/{self.name}"
-            return None
-        for key, info in self.location.infos(self.name, self._keys(used)).items():
-            if (change_time(info or {}) or 0) >= snapshot:
-                return f"{self.location.name}/{key}"
+        for row, version in self.snapshot(rows).items():
+            if version != snapshot.get(row):
+                return f"Row {row} of the chunks of {self.location.name}/{self.name}"
         return None
 
     @property

@@ -17,7 +17,7 @@ from gdcdist._genotypes.zarr_source import ZarrSource
 from gdcdist._storage import checksums
 from gdcdist._storage.authorship import WRITER, is_written_by_gdcdist
 from gdcdist._storage.chunks import Chunks
-from gdcdist._storage.file_systems import change_time, version_of
+from gdcdist._storage.file_systems import version_of
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._storage.zarr_format import ArrayFormat, open_with_zarr
 from gdcdist._storage.zarr_group import read_group, store_location
@@ -56,9 +56,7 @@ def open_zarr(location: Location, absent_chunks: str | None) -> Contents:
         common = name, form.dims, form.shape, form.chunks, form.dtype, _attrs(name, form), identity
         if not form.is_understood:
             return _ReadByZarr(location, *common)
-        return ZarrSource(
-            location, *common, form, policy, bool(sums), change_time(described) is not None
-        )
+        return ZarrSource(location, *common, form, policy, bool(sums))
 
     sources = location.overlapped(open_array, formats)
     return Contents(location, dict(zip(formats, sources, strict=True)), attrs)

@@ -33,6 +33,7 @@ from gdcdist._tables.numbers import matches
 
 METADATA_SUFFIX = "-meta.yaml"
 _OUTPUTS = ["beta", "standard_error", "alt_frequency"]
+_CASES = ("cases_hom_ref", "cases_het", "cases_hom_alt")
 _OF_TEST = ("p_value", "neg_log10_p")
 _HEADER = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "beta"),
@@ -112,7 +113,7 @@ def write_gwas_ssf(
     for target in (location, sidecar):
         check_overwrite(target, overwrite=overwrite)
     of_test = [layout.tests[0].family + name for name in _OF_TEST]
-    optional = ["n"] if layout.has(results, "n") else []
+    optional = [name for name in ("n", *_CASES) if layout.has(results, name)]
     needed = layout.names(results, [*_OUTPUTS, *of_test, "neg_log10_p", *optional])
     kept = results[needed + layout.site_names(results)]  # So that nothing else is computed.
     fields = ssf_metadata.checked(genome_assembly, metadata)
@@ -135,7 +136,7 @@ def write_gwas_ssf(
             "is_sorted": export.is_sorted,
         }
         document = ssf_metadata.document(
-            results, layout, fields | facts, export.most_samples, export.omissions()
+            results, layout, fields | facts, export.fullest, export.omissions()
         )
     sidecar.write("", document)
     export.report(location)
@@ -169,7 +170,8 @@ class _Export:
         self._uncoded: set[str] = set()
         self._last_place = 0
         self.written = 0
-        self.most_samples = 0
+        # The samples and the cases of the variant that has the most samples.
+        self.fullest = 0, 0
         self.is_sorted = True
 
     def lines(self, block: xr.Dataset) -> Any:
@@ -179,9 +181,11 @@ class _Export:
             name: test.family + name for name in _OF_TEST
         }
         values = {key: layout.of_test(block, name, test)[:, 0] for key, name in outputs.items()}
-        n = np.full(len(sites["id"]), np.nan)
-        if layout.has(block, "n"):
-            n = layout.of_test(block, "n", test)[:, 0]
+        absent = np.full(len(sites["id"]), np.nan)
+        n, *cases = (
+            layout.of_test(block, name, test)[:, 0] if layout.has(block, name) else absent
+            for name in ("n", *_CASES)
+        )
         chromosome, position = self._chromosomes(sites["contig"]), sites["position"].to_numpy()
         ref, alt = pc.ascii_upper(sites["ref"]), pc.ascii_upper(sites["alt"])
         faults = {
@@ -202,7 +206,8 @@ class _Export:
         self.is_sorted &= bool((np.diff(places, prepend=self._last_place) >= 0).all())
         self._last_place = places[-1] if places.size else self._last_place
         self.written += places.size
-        self.most_samples = int(np.fmax.reduce(n[keep], initial=self.most_samples))
+        counts = np.rint(np.nan_to_num([n, sum(cases)])).astype(int)
+        self.fullest = max(self.fullest, tuple(counts[:, counts[0].argmax()].tolist()))
         lowest = self._lowest_frequency
         columns = [
             *(pa.array(chromosome), sites["position"], alt, ref),

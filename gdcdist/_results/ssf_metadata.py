@@ -18,6 +18,7 @@ _LISTS = ("trait_description", "ontology_mapping", "genotyping_technology", "adj
 _TEXTS = ("gwas_id", "gwas_catalog_api", "author_notes", "imputation_panel", "imputation_software")
 _CHOICES = {"sex": ("M", "F", "combined", "NR"), "coordinate_system": ("1-based", "0-based")}
 _LIMIT = "minor_allele_freq_lower_limit"
+_COUNTS = ("case_count", "control_count")
 _FIELDS = (*_SAMPLE_LISTS, *_LISTS, *_TEXTS, *_CHOICES, _LIMIT, "samples")
 _ESTIMATES = {
     "quantitative": "from linear regression",
@@ -86,20 +87,30 @@ def _field(name: str, value: Any) -> Any:
 
 
 def document(
-    results: xr.Dataset, layout: Layout, fields: dict[str, Any], sample_size: int, omissions: str
+    results: xr.Dataset,
+    layout: Layout,
+    fields: dict[str, Any],
+    counted: tuple[int, int],
+    omissions: str,
 ) -> bytes:
-    """Return the YAML file: what the scan knows, overridden by ``fields``."""
+    """Return the YAML file: what the scan knows, overridden by ``fields``.
+
+    ``counted`` has the samples and the cases of the variant with the most samples.
+    """
     trait, b, fields = layout.traits[0], layout.b[0], dict(fields)
     record = provenance(results)
     settings = record.get("settings", {})
     groups = fields.pop("samples")
     if len(groups) == 1 and "sample_size" not in groups[0]:
-        size = int(record.get("samples", {}).get(trait, sample_size))
+        size = int(record.get("samples", {}).get(trait, counted[0]))
         groups = [groups[0] | {"sample_size": size}] if size else groups
         _warn_of_absent([] if size else ["sample_size in samples"])
     trait_type = layout.trait_type(results)
-    if trait_type == "binary" and len(groups) == 1:
-        groups = [{"case_control_study": True} | _case_counts(record, trait) | groups[0]]
+    if trait_type == "binary":
+        counts = _case_counts(record, trait, *counted) if len(groups) == 1 else {}
+        groups = [{"case_control_study": True} | counts | group for group in groups]
+        if any(g["case_control_study"] and not g.keys() >= set(_COUNTS) for g in groups):
+            _warn_of_absent([f"{name} in each of samples" for name in _COUNTS])
     estimate = (
         "beta and standard_error are the additive estimate per copy of the effect allele, "
         f"{_ESTIMATES[trait_type]}."
@@ -140,8 +151,8 @@ def document(
     return str(yaml.safe_dump(content | fields, sort_keys=False, allow_unicode=True)).encode()
 
 
-def _case_counts(record: Mapping[str, Any], trait: str) -> dict[str, int]:
-    if trait not in record.get("cases", {}):
-        return {}
-    cases = record["cases"][trait]
-    return {"case_count": cases, "control_count": record["samples"][trait] - cases}
+def _case_counts(record: Mapping[str, Any], trait: str, n: int, cases: int) -> dict[str, int]:
+    """A TSV has no provenance, so its best-called variant must tell."""
+    if trait in record.get("cases", {}):
+        n, cases = record["samples"][trait], record["cases"][trait]
+    return dict(zip(_COUNTS, (cases, n - cases), strict=True)) if cases else {}

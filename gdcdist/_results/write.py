@@ -11,6 +11,7 @@ from gdcdist._results.store import open_results
 from gdcdist._results.store_writer import StoreWriter, check_replaceable
 from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.summary import ScanSummary
+from gdcdist._storage import lease
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._storage.ownership import check_overwrite
 
@@ -87,6 +88,7 @@ def check_destination(location: Location, overwrite: bool) -> None:
     """Let a mistake in where results are to go show before the work starts."""
     if _is_store(location):
         check_replaceable(location)
+        lease.wait_until_free(location)
         return
     check_overwrite(location, overwrite=overwrite)
     # A store is begun before any work is done, but a table is uploaded only at the end.

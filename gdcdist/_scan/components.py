@@ -10,6 +10,7 @@ the components follow it where
 Manual: docs/relatives.md, "Markers".
 """
 
+import json
 import logging
 from collections.abc import Sequence
 from numbers import Integral
@@ -18,18 +19,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gdcdist._concurrency import single_threaded_blas
+from gdcdist._concurrency import memory_limit, single_threaded_blas
+from gdcdist._digest import digest
 from gdcdist._engine.blocks import counter
 from gdcdist._errors import InputError
 from gdcdist._models.design import check_size, usable_samples
 from gdcdist._models.mixed import eigenvectors
 from gdcdist._models.mixed.markers import EQUILIBRIUM, Choice, MarkerRun
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION, products_of, warn_of_single_contigs
-from gdcdist._scan.markers import ChosenMarkers, hold_markers
+from gdcdist._scan.markers import Candidates, ChosenMarkers, find_candidates
 from gdcdist._scan.sample_data import Variables, read_design
 from gdcdist._scan.settings import check_seed
+from gdcdist._storage.checkpoint import Checkpoint
+from gdcdist._storage.location import PathLike, StorageOptions
 from gdcdist._sums.marker_bytes import WIDTH, sum_by_state
-from gdcdist._typing import Array, Floats
+from gdcdist._typing import Array, Arrays, Floats
+from gdcdist._version import __version__
 
 logger = logging.getLogger("gdcdist")
 
@@ -47,6 +52,8 @@ def add_principal_components(
     markers: Any = None,
     seed: int = 0,
     progress: bool = True,
+    checkpoint: PathLike | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Compute principal components of the genotypes, as covariates for population structure.
 
@@ -73,6 +80,11 @@ def add_principal_components(
         Of the search's random start.
     progress
         Count the passes through the markers.
+    checkpoint
+        Path or URL of a folder in which to keep the components. A later call with the same data and
+        options, on any machine, takes them from there. The folder then holds individual data.
+    storage_options
+        Passed to fsspec for `checkpoint`.
 
     Returns
     -------
@@ -108,25 +120,20 @@ def add_principal_components(
             f"products (--pc-products) must be a whole number from 0 to {n}, the number of "
             f"components, not {products!r}."
         )
-    generator = np.random.default_rng(check_seed(seed))
-    held = hold_markers(ds, markers, np.flatnonzero(is_used), _CHOICE, ignores_others=True)
-    chosen = held.markers
-    if len(chosen.index) <= n:
-        raise InputError(f"{n} components need more markers than {len(chosen.index)}.")
-    with counter("Components", progress) as bar, single_threaded_blas():
-        found = eigenvectors.leading(
-            chosen, EQUILIBRIUM, int(n), _MOST_STEPS, generator, bar.update
+    if (needed := eigenvectors.bytes_needed(n_samples, int(n), _MOST_STEPS)) > memory_limit():
+        raise InputError(
+            f"{n:,} components of {n_samples:,} samples would take {needed / 1e9:,.0f} GB of "
+            "memory. Ask for fewer with n (--pcs): 10 to 40 are usual."
         )
-    if not found.is_found.all():
-        logger.info(
-            f"From number {found.is_found.argmin() + 1} on, components explain nearly the same, so "
-            "each is a mixture of its neighbours. They may hold no structure."
-        )
-    largest = np.take_along_axis(found.vectors, abs(found.vectors).argmax(axis=1)[:, None], axis=1)
-    values = np.maximum(found.values, 0)
-    projection = np.full((len(is_used), n), np.nan)
-    projection[is_used] = (found.vectors * np.sign(largest)).T * np.sqrt(values)
-    notes = {"n_samples": n_samples} | _followed_contigs(held, found.vectors)
+    steps, seed = Checkpoint.of(checkpoint, storage_options), check_seed(seed)
+    candidates = find_candidates(ds, markers, np.flatnonzero(is_used), _CHOICE, ignores_others=True)
+    name = f"components-{digest(candidates.identity(steps), f'{n} {seed} {__version__}')}"
+    found = steps.kept(
+        name, "the components", lambda: _components(candidates, int(n), seed, progress)
+    )
+    projection, values = np.full((len(is_used), n), np.nan), found["values"]
+    projection[is_used] = found["projection"]
+    notes = {"n_samples": n_samples} | json.loads(found["notes"].item())
     warn_of_single_contigs(notes, n)
     variables: dict[str, Any] = {
         PROJECTION: (("samples", "components"), projection, notes),
@@ -135,6 +142,28 @@ def add_principal_components(
     if products:
         variables[PRODUCTS] = ("samples", _PAIRS), products_of(projection[:, :products])
     return ds.drop_dims(["components", _PAIRS], errors="ignore").assign(variables)
+
+
+def _components(candidates: Candidates, n: int, seed: int, progress: bool) -> Arrays:
+    chosen, generator = candidates.hold(progress), np.random.default_rng(seed)
+    if len(chosen.markers.index) <= n:
+        raise InputError(f"{n} components need more markers than {len(chosen.markers.index)}.")
+    with counter("Components", progress) as bar, single_threaded_blas():
+        found = eigenvectors.leading(
+            chosen.markers, EQUILIBRIUM, n, _MOST_STEPS, generator, bar.update
+        )
+    if not found.is_found.all():
+        logger.info(
+            f"From number {found.is_found.argmin() + 1} on, components explain nearly the same, so "
+            "each is a mixture of its neighbours. They may hold no structure."
+        )
+    largest = np.take_along_axis(found.vectors, abs(found.vectors).argmax(axis=1)[:, None], axis=1)
+    values = np.maximum(found.values, 0)
+    return {
+        "projection": (found.vectors * np.sign(largest)).T * np.sqrt(values),
+        "values": values,
+        "notes": np.array(json.dumps(_followed_contigs(chosen, found.vectors))),
+    }
 
 
 def samples_in_tests(

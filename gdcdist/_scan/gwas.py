@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Those of four alleles. One site with thirty must not give every variant 59 columns.
 _MOST_EIGENVALUES = 7
+# Their results then take about 50 MB, however many traits there are.
+_MOST_TESTS_PER_BLOCK = 2**18
 
 
 def gwas_gdc(
@@ -40,7 +42,7 @@ def gwas_gdc(
     method: str = "exact",
     combine: bool = False,
     models: str | float | Sequence[str | float] = (),
-    condition: str | Sequence[str] = (),
+    condition: str | Sequence[str] | xr.Dataset = (),
     mixed_model: "bool | MixedModelFit | PathLike | None" = None,
     loco: Hashable | None = None,
     inverse_normal: bool = False,
@@ -108,7 +110,8 @@ def gwas_gdc(
         or numbers, which are heterozygous effects h.
     condition
         Variants, by ID or as ``contig:position[:ref:alt]``, whose features become covariates.
-        Their genotypes are read at the call, and samples without a call leave the scan.
+        Their genotypes are read at the call, and samples without a call leave the scan. For
+        variants that are not scanned, give a dataset that holds them alone.
     mixed_model
         For related or structured samples: what `fit_mixed_model` returned, or the path of a saved
         fit. True fits one now, on this dataset's markers.
@@ -160,10 +163,12 @@ def gwas_gdc(
     (17, True)
     """
     settings = VariantSettings.of(locals())
-    setup = set_up(ds, settings, mixed_model)
+    setup = set_up(ds, settings, condition, mixed_model)
     encoding = setup.genotypes.encoding
     job = VariantJob(encoding, setup.fit, settings.filters)
-    scores = reduce_over_samples(setup.genotypes, job, setup.token)
+    height = _MOST_TESTS_PER_BLOCK // (len(setup.trait_names) * len(settings.bs))
+    genotypes = setup.genotypes.in_blocks_of(max(height, 1))
+    scores = reduce_over_samples(genotypes, job, setup.token)
     if settings.min_info and encoding.measure is None:
         warn("min_info (--min-info) has no effect on hard calls. Give dosage= (--dosage).")
     if settings.omnibus and set(settings.bs) <= {0, 4}:
@@ -180,7 +185,7 @@ def gwas_gdc(
     }
     results = lazy_results(
         "variants",
-        setup.genotypes.data.chunks[0],
+        genotypes.data.chunks[0],
         {output: stages[output.stage] for output in OUTPUTS.values() if output.stage in stages},
         axes,
         setup.provenance,

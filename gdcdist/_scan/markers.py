@@ -9,18 +9,21 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._digest import digest
+from gdcdist._engine.execution import stored_views
 from gdcdist._engine.graph import reduce_over_samples
 from gdcdist._engine.held import HeldLists
-from gdcdist._errors import InputError, preview
+from gdcdist._errors import InputError
 from gdcdist._genotypes.block_reading import GenotypeBlock
 from gdcdist._genotypes.encodings import Encoding, HardCalls, Sites
 from gdcdist._genotypes.selection import read_variable, select
-from gdcdist._genotypes.variable import find_genotypes
+from gdcdist._genotypes.variable import Genotypes, find_genotypes
+from gdcdist._genotypes.view import state_of
 from gdcdist._models.mixed.markers import Choice, MarkerRun, Markers, marker_runs
 from gdcdist._scan.sex_chromosomes import NOT_AUTOSOMES
+from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._sums import marker_bytes
 from gdcdist._tables.contigs import Contigs, highest_number
-from gdcdist._tables.sample_ids import match_samples, unique_ids
+from gdcdist._tables.sample_ids import same_samples
 from gdcdist._typing import Array
 
 logger = logging.getLogger("gdcdist")
@@ -36,14 +39,46 @@ class ChosenMarkers(NamedTuple):
     markers: Markers
     # The standard names of the contigs that have markers, with their folds.
     folds: dict[str, int]
-    token: str
     # The species' number of them, if the user gave it.
     autosomes: int | None
 
 
-def hold_markers(
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The variants that may become markers, before any is read."""
+
+    genotypes: Genotypes
+    job: "_MarkerJob"
+    contigs: Contigs
+    n_variants: int
+    token: str
+
+    def identity(self, checkpoint: Checkpoint) -> str:
+        """What is kept from one run for the next must also notice an edited chunk."""
+        views = stored_views([self.genotypes.data]) if checkpoint.folder else []
+        return digest(self.token, *map(state_of, views))
+
+    def hold(self, progress: bool) -> ChosenMarkers:
+        job, count, named = self.job, len(self.genotypes.data), self.contigs
+        n_parts = max(_FEWEST_PARTS, count * len(job.samples) // 4 // _PART_BYTES)
+        held = HeldLists(reduce_over_samples(self.genotypes, job, self.token), n_parts, progress)
+        markers = Markers.of(held, len(job.samples), _MOST_FOLDS)
+        if not len(markers.index):
+            raise InputError(
+                f"None of the {count:,} autosomal variants is common and well called enough to be "
+                "a marker. Name some with markers= (--markers)."
+            )
+        logger.info(
+            f"Markers: {len(markers.index):,} of {self.n_variants:,} variants, "
+            f"{_described(job.choice)}."
+        )
+        folds = {named.standard_names[c]: fold for c, fold in markers.fold_of_contig.items()}
+        return ChosenMarkers(markers, folds, named.autosomes if named.are_autosomes_given else None)
+
+
+def find_candidates(
     ds: xr.Dataset, given: Any, samples: Array, choice: Choice, *, ignores_others: bool = False
-) -> ChosenMarkers:
+) -> Candidates:
     """Markers that the user gave are taken as they are, if they are autosomal and vary.
 
     Unless the other samples are ignored, all have a say in choosing and standardising markers. That
@@ -52,7 +87,7 @@ def hold_markers(
     source = ds
     if isinstance(given, xr.Dataset):
         source = with_autosomes(given, ds.attrs.get("autosomes"), "the dataset")
-        samples = _same_samples(ds, given)[samples]
+        samples = same_samples(ds, given, "the markers")[samples]
     elif given is not None:
         source = select(ds, variants=given)
     choice = choice if given is None else Choice()
@@ -74,21 +109,7 @@ def hold_markers(
         genotypes.encoding, source.sizes["samples"], firsts[owners], choice, samples, ignores_others
     )
     token = digest(genotypes.data.name, contigs, repr((names, choice, ignores_others)), samples)
-    n_parts = max(_FEWEST_PARTS, len(index) * len(samples) // 4 // _PART_BYTES)
-    held = HeldLists(reduce_over_samples(genotypes, job, token), n_parts)
-    markers = Markers.of(held, len(samples), _MOST_FOLDS)
-    if not len(markers.index):
-        raise InputError(
-            f"None of the {len(index):,} autosomal variants is common and well called enough to be "
-            "a marker. Name some with markers= (--markers)."
-        )
-    logger.info(
-        f"Markers: {len(markers.index):,} of {len(contigs):,} variants, {_described(choice)}."
-    )
-    folds = {names[c]: fold for c, fold in markers.fold_of_contig.items()}
-    return ChosenMarkers(
-        markers, folds, token, named.autosomes if named.are_autosomes_given else None
-    )
+    return Candidates(genotypes, job, named, len(contigs), token)
 
 
 def with_autosomes(
@@ -116,17 +137,6 @@ def _described(choice: Choice) -> str:
         f"autosomal, with a minor allele frequency from {choice.min_frequency:g} and a call rate "
         f"from {choice.min_call_rate:g}{thinned}"
     )
-
-
-def _same_samples(ds: xr.Dataset, other: xr.Dataset) -> Array:
-    ids = unique_ids(ds)
-    rows = match_samples(ids, unique_ids(other), "the markers").rows
-    if (rows < 0).any():
-        raise InputError(
-            f"The markers lack {(rows < 0).sum():,} of the samples, such as "
-            f"{preview(ids.individuals.filter(rows < 0)[:3])}. Keep those that both datasets have."
-        )
-    return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,6 +97,10 @@ class MixedModelFit:
         """
         location = Location(path, storage_options)
         check_overwrite(location, overwrite=overwrite)
+        with location.staged() as scratch, scratch.open("wb") as file:
+            np.savez(file, **self._arrays())  # type: ignore[arg-type]
+
+    def _arrays(self) -> Arrays:
         design, solution = self._design, self._solution
         header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "record": self._record}
         header |= {"traits": design.trait_names, "covariates": design.covariate_names}
@@ -121,8 +125,7 @@ class MixedModelFit:
             for number, item in enumerate(items):
                 arrays |= {f"{kind}/{number}/{name}": part for name, part in item._asdict().items()}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        with location.staged() as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays)  # type: ignore[arg-type]
+        return arrays
 
     def __repr__(self) -> str:
         return (
@@ -171,6 +174,11 @@ def load_mixed_model(path: PathLike, *, storage_options: StorageOptions = None) 
         raise InputError(f"{location.name} was saved by a later gdcdist. Upgrade to read it.")
     if header["format_version"] == 1:
         arrays = _from_format_1(arrays, len(header["traits"]), header["record"]["trait_type"])
+    return from_arrays(arrays)
+
+
+def from_arrays(arrays: Arrays) -> MixedModelFit:
+    header = json.loads(arrays["header"].tobytes())
 
     def items(kind: str, of: Any, count: int) -> list[Any]:
         return [of(*(arrays[f"{kind}/{at}/{name}"] for name in of._fields)) for at in range(count)]

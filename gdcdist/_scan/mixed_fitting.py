@@ -1,7 +1,7 @@
 """Fit a mixed model to a design, and tell the user what was found."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,17 +15,19 @@ from gdcdist._errors import preview, warn, warn_of_validity
 from gdcdist._models.design import Design, usable_samples
 from gdcdist._models.mixed import reml
 from gdcdist._models.mixed.markers import FEW_MARKERS, Choice
-from gdcdist._models.mixed.solution import TraitSolution, solve
+from gdcdist._models.mixed.solution import TraitSolution, Watch, solve
 from gdcdist._models.mixed.solvers import Relationships
 from gdcdist._models.model import Tests
 from gdcdist._models.weighted import WeightedFit, WeightedModel
 from gdcdist._models.weighted.families import FAMILIES
 from gdcdist._scan.component_checks import component_notes
-from gdcdist._scan.markers import ChosenMarkers, hold_markers
-from gdcdist._scan.mixed_fit import MixedModelFit
+from gdcdist._scan.markers import find_candidates
+from gdcdist._scan.mixed_fit import MixedModelFit, from_arrays
 from gdcdist._scan.scan_design import warn_of_redundant_covariates
 from gdcdist._scan.settings import Settings
-from gdcdist._tables.sample_ids import SampleIds, unique_ids
+from gdcdist._storage.checkpoint import Checkpoint
+from gdcdist._tables.sample_ids import unique_ids
+from gdcdist._typing import Arrays
 from gdcdist._version import __version__
 
 logger = logging.getLogger("gdcdist")
@@ -48,43 +50,61 @@ def fit_design(
     dominance: bool = True,
     solver: str = "auto",
     seed: int = 0,
+    checkpoint: Checkpoint | None = None,
 ) -> MixedModelFit:
     ids, samples = unique_ids(ds), np.flatnonzero(usable_samples(design).any(axis=1))
-    ids = SampleIds(ids.individuals.take(samples), ids.families and ids.families.take(samples))
-    design = design.of_samples(samples)
+    ids = ids.take(samples)
+    design, steps = design.of_samples(samples), checkpoint or Checkpoint(None)
     start, is_unequal = checked_start(design, settings), settings.unequal_variance
     warn_of_redundant_covariates(start)
-    chosen = hold_markers(ds, markers, samples, _CHOICE)
-    has_dominance = dominance and chosen.markers.has_dominance
-    _tell_of_markers(chosen, dominance and not has_dominance)
+    candidates = find_candidates(ds, markers, samples, _CHOICE)
     is_exact = len(samples) <= _MOST_EXACT if solver == "auto" else solver == "exact"
-    solver = "exact" if is_exact else "iterative"
-    logger.info(f"Fitting the mixed model to {len(samples):,} samples, with the {solver} solver.")
-    # Iterations leave the cores to Dask.
-    with (
-        counter("Mixed model", progress) as bar,
-        nullcontext() if is_exact else single_threaded_blas(),
-    ):
-        relationships, held = None, chosen.markers
-        if is_exact:
-            relationships = Relationships.of(held, held.held.sum(list), 2 if has_dominance else 1)
-        tell, tick = bar.set_postfix_str, bar.update
-        solution = solve(
-            start.traits, held, relationships, has_dominance, is_unequal, seed, tell, tick
-        )
     record = {
         "version": __version__,
         "trait_type": settings.trait_type,
-        "solver": solver,
+        "solver": "exact" if is_exact else "iterative",
         "unequal_variance": is_unequal,
-        "dominance": has_dominance,
-        "markers": len(chosen.markers.index),
-        "autosomes": chosen.autosomes,
+        "dominance": dominance,
         "components": component_notes(ds, design),
     }
-    identity = digest(repr((record, seed)), design.digest(), chosen.token)
-    fit = MixedModelFit(solution, design, ids, chosen.folds, record | {"identity": identity})
-    _tell_of_components(fit, solution.traits)
+    names = repr([part and part.to_pylist() for part in ids[:2]])
+    identity = digest(repr((record, seed)), design.digest(), candidates.identity(steps), names)
+
+    def keep_part(name: str, what: str, compute: Callable[[], Arrays]) -> Arrays:
+        return steps.kept(f"fit-{identity}-{name}", what, compute)
+
+    def fitted() -> Arrays:
+        chosen = candidates.hold(progress)
+        held, relationships = chosen.markers, None
+        has_dominance = dominance and held.has_dominance
+        logger.info(
+            f"Fitting the mixed model to {len(samples):,} samples, with the "
+            f"{record['solver']} solver."
+        )
+        # Iterations leave the cores to Dask.
+        with (
+            counter("Mixed model", progress) as bar,
+            nullcontext() if is_exact else single_threaded_blas(),
+        ):
+            if is_exact:
+                relationships = Relationships.of(held, held.held.sum(list), 1 + has_dominance)
+            watch = Watch(bar.set_postfix_str, bar.update, keep_part)
+            solution = solve(
+                start.traits, held, relationships, has_dominance, is_unequal, seed, watch
+            )
+        found = {
+            "dominance": has_dominance,
+            "markers": len(held.index),
+            "autosomes": chosen.autosomes,
+            "kept_contigs": [name for name, f in chosen.folds.items() if held.shares[f, f]],
+            "identity": identity,
+        }
+        return MixedModelFit(solution, design, ids, chosen.folds, record | found)._arrays()
+
+    fit = from_arrays(steps.kept(f"fit-{identity}", "the mixed model", fitted))
+    steps.discard(f"fit-{identity}-")
+    _tell_of_markers(fit._record, dominance)
+    _tell_of_components(fit, fit._solution.traits)
     return fit
 
 
@@ -99,17 +119,17 @@ def checked_start(design: Design, settings: Settings) -> WeightedFit:
     return start
 
 
-def _tell_of_markers(chosen: ChosenMarkers, lacks_dominance: bool) -> None:
-    if (count := len(chosen.markers.index)) < FEW_MARKERS:
+def _tell_of_markers(record: Mapping[str, Any], wants_dominance: bool) -> None:
+    if (count := record["markers"]) < FEW_MARKERS:
         warn_of_validity(
             f"{count:,} markers tell little of how samples are related, so inflation may remain."
         )
-    if kept := [name for name, fold in chosen.folds.items() if chosen.markers.shares[fold, fold]]:
+    if kept := record["kept_contigs"]:
         warn(
             f"All or most markers are on the contig {preview(kept)}, so it cannot be left out, and "
             "its tests lose power. Fit on markers across the genome, and scan with that fit."
         )
-    if lacks_dominance:
+    if wants_dominance and not record["dominance"]:
         logger.info("No marker has all three genotypes, so the model has no dominance part.")
 
 

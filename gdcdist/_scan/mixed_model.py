@@ -13,6 +13,8 @@ from gdcdist._scan.mixed_fit import MixedModelFit
 from gdcdist._scan.mixed_fitting import fit_design
 from gdcdist._scan.scan_design import scan_design
 from gdcdist._scan.settings import check_seed
+from gdcdist._storage.checkpoint import Checkpoint
+from gdcdist._storage.location import PathLike, StorageOptions
 
 
 def fit_mixed_model(
@@ -24,13 +26,15 @@ def fit_mixed_model(
     events: Hashable | Sequence[Hashable] = (),
     markers: Any = None,
     dominance: bool = True,
-    condition: str | Sequence[str] = (),
+    condition: str | Sequence[str] | xr.Dataset = (),
     dosage: Hashable | None = None,
     inverse_normal: bool = False,
     unequal_variance: bool = False,
     solver: str = "auto",
     seed: int = 0,
     progress: bool = True,
+    checkpoint: PathLike | None = None,
+    storage_options: StorageOptions = None,
 ) -> MixedModelFit:
     """Fit a mixed model for related or structured samples, to give to `gwas_gdc`.
 
@@ -60,6 +64,11 @@ def fit_mixed_model(
         Of the iterative solver's random vectors, and of the markers that calibrate a disease.
     progress
         Count the steps.
+    checkpoint
+        Path or URL of a folder in which to keep each trait's fit. A later call with the same data
+        and options, on any machine, takes those from there. The folder then holds individual data.
+    storage_options
+        Passed to fsspec for `checkpoint`.
 
     Returns
     -------
@@ -81,13 +90,23 @@ def fit_mixed_model(
     >>> results = gdcdist.gwas_gdc(ds, traits="trait", mixed_model=fit)
     """
     check_choice("solver", solver, SOLVERS)
-    given = {"traits": traits, "covariates": covariates, "trait_type": trait_type}
+    given: dict[str, Any] = {"traits": traits, "covariates": covariates, "trait_type": trait_type}
     given |= {"condition": condition, "inverse_normal": inverse_normal, "mixed_model": True}
     settings = check_options(given | {"events": events, "unequal_variance": unequal_variance})
     with recording_validity() as warnings:
-        design = scan_design(ds, find_genotypes(ds, dosage, "call_genotype"), settings)[0]
+        genotypes = find_genotypes(ds, dosage, "call_genotype")
+        design = scan_design(ds, genotypes, settings, condition)[0]
+        steps = Checkpoint.of(checkpoint, storage_options)
         fit = fit_design(
-            ds, design, settings, progress, markers, bool(dominance), solver, check_seed(seed)
+            ds,
+            design,
+            settings,
+            progress,
+            markers,
+            bool(dominance),
+            solver,
+            check_seed(seed),
+            steps,
         )
     fit._warnings = warnings
     return fit

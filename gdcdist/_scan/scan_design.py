@@ -1,13 +1,14 @@
 """From a dataset and a scan's settings to the traits and covariates that a model is fitted to."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gdcdist._errors import preview, warn
 from gdcdist._genotypes.selection import find_variant
-from gdcdist._genotypes.variable import Genotypes, read_features
+from gdcdist._genotypes.variable import Genotypes, find_genotypes, read_features
 from gdcdist._models.design import CONDITION, Design, usable_samples
 from gdcdist._models.model import Fit
 from gdcdist._scan.sample_data import (
@@ -17,11 +18,16 @@ from gdcdist._scan.sample_data import (
     with_predictions,
 )
 from gdcdist._scan.settings import Settings
+from gdcdist._tables.sample_ids import same_samples
 from gdcdist._typing import Array
 
 
 def scan_design(
-    ds: xr.Dataset, genotypes: Genotypes, settings: Settings, places: Array | None = None
+    ds: xr.Dataset,
+    genotypes: Genotypes,
+    settings: Settings,
+    condition: Any,
+    places: Array | None = None,
 ) -> tuple[Design, dict[str, dict[str, int]]]:
     """Also count, for each trait, the samples that are left out, by their first cause."""
     design = read_design(
@@ -32,7 +38,13 @@ def scan_design(
     if not settings.add_intercept:
         check_spans_constant(ds, settings.covariates, design)
     if settings.condition:
-        features = read_features(ds, genotypes, np.unique(find_variant(ds, settings.condition)))
+        if isinstance(condition, xr.Dataset):
+            theirs = find_genotypes(condition, settings.dosage, settings.call_genotype)
+            samples = same_samples(ds, condition, "the variants to condition on")
+            every = read_features(condition, theirs, np.arange(condition.sizes["variants"]))
+            features = [of_variant[:, samples] for of_variant in every]
+        else:
+            features = read_features(ds, genotypes, np.unique(find_variant(ds, settings.condition)))
         values, variants = np.concatenate(features).T, "+".join(sorted(settings.condition))
         names = [f"{CONDITION}{variants}:{at + 1}" for at in range(values.shape[1])]
         design = design.with_covariates(values, names)

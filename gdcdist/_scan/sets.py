@@ -36,7 +36,7 @@ def gwas_gdc_sets(
     max_variants: int = 500,
     dosage: Hashable | None = None,
     call_genotype: Hashable = "call_genotype",
-    condition: str | Sequence[str] = (),
+    condition: str | Sequence[str] | xr.Dataset = (),
     loco: Hashable | None = None,
     inverse_normal: bool = False,
     sex: Hashable | None = None,
@@ -91,7 +91,7 @@ def gwas_gdc_sets(
     [False, True, False]
     """
     settings = SetSettings.of(locals())
-    setup = set_up(ds, settings)
+    setup = set_up(ds, settings, condition)
     sets: Sequence[Array | range]
     described: dict[str, Array] = {}
     if not as_tuple(genes):

@@ -9,17 +9,21 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from gdcdist import pvalues
 from gdcdist._choices import MISSING_CALLS, SCAN_METHODS, TRAIT_TYPES, check_choice
 from gdcdist._errors import InputError, preview
+from gdcdist._genotypes.selection import read_variable
 from gdcdist._models.model import Tests
 from gdcdist._models.quality import Filters
 from gdcdist._models.shapes import REMEDIES
+from gdcdist._text import as_text
 from gdcdist._typing import Floats
 
 # Every other argument of a scan must be a field. These bring data, or change no number.
 _NOT_SETTINGS = ("ds", "genes", "storage_options", "merge")
+_MOST_CONDITIONS = 1000
 _NAMED_MODELS = {"additive": 0.5, "recessive": 0.0, "dominant": 1.0, "genotypic": None}
 # The filters, and their largest values.
 _MOST = {
@@ -71,7 +75,7 @@ class Settings:
             "traits": as_tuple(given["traits"]),
             "covariates": as_tuple(given["covariates"]),
             "b": bs if np.ndim(given["b"]) else bs[0],
-            "condition": tuple(map(str, as_tuple(given["condition"]))),
+            "condition": _condition_names(given["condition"]),
             "inverse_normal": bool(given["inverse_normal"]),
             "pass_only": bool(given["pass_only"]),
         }
@@ -265,6 +269,14 @@ def check_seed(seed: Any) -> int:
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
     return int(seed)
+
+
+def _condition_names(condition: Any) -> tuple[str, ...]:
+    if not isinstance(condition, xr.Dataset):
+        return tuple(map(str, as_tuple(condition)))
+    if condition.sizes.get("variants", 0) > _MOST_CONDITIONS:
+        raise InputError("As condition, give a dataset of the variants to condition on alone.")
+    return tuple(as_text(read_variable(condition, "variant_id")))
 
 
 def _has_mixed_model(given: Mapping[str, Any]) -> bool:

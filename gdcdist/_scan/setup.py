@@ -63,14 +63,14 @@ def choose_model(
     return model, model.design
 
 
-def set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any = None) -> Setup:
+def set_up(ds: xr.Dataset, settings: Settings, condition: Any, mixed_model: Any = None) -> Setup:
     with recording_validity() as warnings:
-        setup = _set_up(ds, settings, mixed_model)
+        setup = _set_up(ds, settings, condition, mixed_model)
     # They stay out of the token, since they change no number and must not stop a resume.
     return replace(setup, provenance=with_warnings(setup.provenance, warnings))
 
 
-def _set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any) -> Setup:
+def _set_up(ds: xr.Dataset, settings: Settings, condition: Any, mixed_model: Any) -> Setup:
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"Expected a Dataset, as load_dataset returns, not {type(ds).__name__}.")
     if settings.mixed_model:
@@ -82,7 +82,7 @@ def _set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any) -> Setup:
         genotypes = find_genotypes(ds, settings.dosage, settings.call_genotype)
         _warn_of_unused_dosages(ds, genotypes, settings)
         design, left_out = scan_design(
-            ds, genotypes, settings, relatives.places if relatives else None
+            ds, genotypes, settings, condition, relatives.places if relatives else None
         )
         by_sex = find_sex_chromosomes(ds, genotypes, settings.sex)
         # At b = 4 the omnibus is the additive test.
@@ -122,8 +122,11 @@ def _set_up(ds: xr.Dataset, settings: Settings, mixed_model: Any) -> Setup:
         cases = is_case & usable_samples(design)
         record["cases"] = dict(zip(design.trait_names, cases.sum(axis=0).tolist(), strict=True))
     provenance = with_absent_chunks(json.dumps(record, default=str), absent)
+    if relatives:  # The last digits of a fit's variances depend on the machine.
+        record["mixed_model"] = record["mixed_model"]["identity"]
+    settled = with_absent_chunks(json.dumps(record, default=str), absent)
     token = digest(
-        provenance, repr(genotypes.encoding), design.digest(), by_sex.digest() if by_sex else ""
+        settled, repr(genotypes.encoding), design.digest(), by_sex.digest() if by_sex else ""
     )
     return Setup(genotypes, fit, design.trait_names, provenance, token)
 

@@ -75,6 +75,10 @@ def held(location: Location) -> Iterator[Lease]:
             _release(location, lease.key)
 
 
+def wait_until_free(location: Location) -> None:
+    _wait_for_others(Lease(location, ""))
+
+
 def _beat(lease: Lease, number: int) -> None:
     lease.location.write(lease.key, json.dumps([_machine(), os.getpid(), number]).encode())
 

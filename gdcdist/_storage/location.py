@@ -231,7 +231,7 @@ class Location:
         def try_out(path: str) -> None:
             if self.is_local:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
-            self._fs.pipe_file(path + suffix, b"")
+            self._fs.pipe_file(path + suffix, b"A full disk can still hold an empty file.")
             # Some buckets let users write but not delete.
             with suppress(PermissionError):
                 self._fs.rm_file(path + suffix)

@@ -37,6 +37,7 @@ class _Body:
     lines_above: int
     # Whether any run of spaces and tabs is one separator.
     is_squeezed: bool = False
+    ignores_extra: bool = False
 
     def blocks(self) -> Iterator[bytes]:
         left = self.lines_above
@@ -61,7 +62,7 @@ class _Body:
                 if last_line > line and self._swallows_rows(row):
                     raise csv.Error
                 if used_width(row) and not (is_comment(row) and used_width(row) != width):
-                    yield line, row
+                    yield line, row[:width] if self.ignores_extra else row
                 line = last_line + 1
         except csv.Error:
             raise InputError(
@@ -82,7 +83,9 @@ class _Body:
         return [pa.array([row[at] for row in rows], pa.string()) for at in range(self.width)]
 
 
-def read_delimited(text: Text, find_layout: LayoutFinder, single_spaces: bool) -> Cells | None:
+def read_delimited(
+    text: Text, find_layout: LayoutFinder, single_spaces: bool, ignores_extra: bool
+) -> Cells | None:
     """Split text into cells, finding its separator and its header.
 
     With `single_spaces`, two spaces in a row enclose an empty cell, and never line up columns.
@@ -91,7 +94,7 @@ def read_delimited(text: Text, find_layout: LayoutFinder, single_spaces: bool) -
     layouts = {mark: find_layout([split(line, mark) for line in lines]) for mark in _SEPARATORS}
     found = [(layout, mark) for mark, layout in layouts.items() if layout]
     best = max(found, key=lambda pair: pair[0].rank, default=None)
-    return best and _cells(text, *best, single_spaces)
+    return best and _cells(text, *best, single_spaces, ignores_extra)
 
 
 def read_headerless(text: Text) -> Cells:
@@ -103,8 +106,14 @@ def read_headerless(text: Text) -> Cells:
     return _cells(text, Layout((), [""] * width, 0), " ")
 
 
-def _cells(text: Text, layout: Layout, separator: str, single_spaces: bool = False) -> Cells:
-    body = _Body(text, separator, len(layout.names), layout.first_row)
+def _cells(
+    text: Text,
+    layout: Layout,
+    separator: str,
+    single_spaces: bool = False,
+    ignores_extra: bool = False,
+) -> Cells:
+    body = _Body(text, separator, len(layout.names), layout.first_row, ignores_extra=ignores_extra)
     # Single spaces come first: they are the quick case, and the only way to see empty cells.
     has_header = any(layout.names) and layout.first_row
     if separator == " " and not single_spaces and not (has_header and _has_single_spaces(body)):

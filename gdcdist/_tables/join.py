@@ -18,6 +18,8 @@ from gdcdist._storage.location import PathLike, StorageOptions
 from gdcdist._tables.header import ID_OPTION
 from gdcdist._tables.pedigree import PLINK_STATUS, is_called_a_trait, is_status
 from gdcdist._tables.sample_ids import (
+    REMOVED,
+    count_matches,
     first_repeat,
     match_samples,
     no_common_id,
@@ -187,7 +189,9 @@ def match_rows(ds: Dataset, table: Table) -> Array:
             f"The sample ID {keys[repeat[0]].as_py()!r} is a duplicate in {table.source}: "
             f"{first} and {second}. Keep one row for each sample."
         )
-    report_matches(*both, rows, table.source)
+    removed = ds["sample_id"].encoding.get(REMOVED, ())
+    n_removed = sum(count_matches(ids, given) for ids in removed)
+    report_matches(*both, rows, table.source, min(n_removed, len(empty) - (rows >= 0).sum()))
     return rows
 
 

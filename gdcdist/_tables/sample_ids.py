@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 logger = logging.getLogger("gdcdist")
+# Under this key, the encoding of sample_id has the IDs that `select` removed. It is never stored.
+REMOVED = "gdc_removed"
 _WITH_EXPONENT = r"^\d(\.\d+)?[eE]\+\d+$"
 
 
@@ -36,6 +38,9 @@ class SampleIds(NamedTuple):
             )
         names = [name for name in ("sample_id", "sample_family_id") if name in ds.variables]
         return cls(*(tidy_text(ds[name].values) for name in names))
+
+    def take(self, rows: Array) -> "SampleIds":
+        return SampleIds(self.individuals.take(rows), self.families and self.families.take(rows))
 
 
 class Match(NamedTuple):
@@ -106,6 +111,18 @@ def match_samples(samples: SampleIds, given: SampleIds, source: str) -> Match:
     elif given.families is None and best.given_keys is not given.individuals:
         _check_individuals_are_unique(samples, given, best.rows, source)
     return best
+
+
+def same_samples(ds: "Dataset", other: "Dataset", what: str) -> Array:
+    """Return where each of a dataset's samples is in another, which must have them all."""
+    ids = unique_ids(ds)
+    rows = match_samples(ids, unique_ids(other), what).rows
+    if (rows < 0).any():
+        raise InputError(
+            f"{what.capitalize()} lack {(rows < 0).sum():,} of the samples, such as "
+            f"{preview(ids.individuals.filter(rows < 0)[:3])}. Keep those that both datasets have."
+        )
+    return rows
 
 
 def count_matches(samples: SampleIds, given: SampleIds) -> int:
@@ -245,22 +262,24 @@ def no_common_id(samples: Column, ids: Column, source: str, advice: str) -> Inpu
     )
 
 
-def report_matches(samples: Column, ids: Column, rows: Array, source: str) -> None:
+def report_matches(
+    samples: Column, ids: Column, rows: Array, source: str, n_removed: int = 0
+) -> None:
     """Log the counts, and warn where the IDs that failed to match look like a mistake."""
-    matched = int((rows >= 0).sum())
+    matched, n_rows = int((rows >= 0).sum()), len(ids) - n_removed
     counts = (
         f"{matched:,} samples matched in {source}; {len(samples) - matched:,} genotyped samples "
-        f"are not in it, and {len(ids) - matched:,} of its samples have no genotypes and are "
+        f"are not in it, and {n_rows - matched:,} of its samples have no genotypes and are "
         "dropped."
     )
     logger.info(counts)
-    if matched == min(len(samples), len(ids)):
+    if matched == min(len(samples), n_rows):
         return
     unused = np.ones(len(ids), dtype=bool)
     unused[rows[rows >= 0]] = False
     if cause := near_miss(samples.filter(rows < 0), ids.filter(unused)):
         warn(f"{counts} Some IDs differ only in {cause}.")
-    elif 2 * matched < min(len(samples), len(ids)):
+    elif 2 * matched < min(len(samples), n_rows):
         warn(f"Only {counts} Check the IDs.")
 
 

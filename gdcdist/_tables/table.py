@@ -123,10 +123,13 @@ def read_table(
         name, cells = "the DataFrame", frames.read_frame(source)
     else:
         location = source if isinstance(source, Location) else Location(source, storage_options)
+        # PLINK ignores what follows the last column. In a table of traits it could shift values.
+        ignores_extra = suffix == ".psam"
         name, suffix = location.name, suffix or suffix_of(location.name)
+        preferred += ["IID"] if suffix == ".psam" else []
         is_strict = suffix in _BOOKKEEPING
         finder = partial(find_layout, groups=id_names(preferred), is_strict=is_strict)
-        found = read_cells(location, finder, suffix, encoding, sheet)
+        found = read_cells(location, finder, suffix, encoding, sheet, ignores_extra=ignores_extra)
         if found is None and suffix == ".sample":
             raise InputError(
                 f"{name} is no .sample file. If it lists one ID a line, put two lines before them: "
@@ -172,6 +175,7 @@ def read_cells(
     encoding: str | None = None,
     sheet: str | None = None,
     single_spaces: bool = False,
+    ignores_extra: bool = False,
 ) -> Cells | None:
     """Split a table or list of any format into columns. None means that it holds neither."""
     content = Content(location)
@@ -183,7 +187,7 @@ def read_cells(
     is_plink = suffix in (".fam", ".psam")
     if is_plink and not pedigree.has_header(text):
         return pedigree.apply_plink_codes(pedigree.read_fam(text))
-    cells = read_delimited(text, finder, single_spaces)
+    cells = read_delimited(text, finder, single_spaces, ignores_extra)
     if cells is not None and is_plink:
         return pedigree.apply_plink_codes(cells)
     if cells is not None and (suffix == ".sample" or fold(cells.header[0]) == "id1"):

@@ -20,7 +20,7 @@ from gdcdist._typing import Array, Arrays
 CALLS, DOSAGES, PROBABILITIES = "call_genotype", "call_DS", "call_GP"
 MISSING = -1
 # The bits of VCF Zarr's missing and padding floats, which are two NaNs.
-MISSING_FLOAT, _PADDING_FLOAT = 0x7F800001, 0x7F800002
+MISSING_FLOAT, PADDING_FLOAT = 0x7F800001, 0x7F800002
 # Variants are decoded this many bytes at a time, for all samples.
 SLAB_BYTES = 1 << 22
 # A scan takes more at a time, since it lays out the covariates anew for each tile.
@@ -51,6 +51,18 @@ class Decoder(ABC):
         Unless ``exact``, they need only have the same sums: calls may lose their phase.
         """
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class SomeRows(Decoder):
+    whole: Decoder
+    kept: Array
+
+    def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
+        return self.whole.variants((int(self.kept[row]) for row in rows), remarks)
+
+    def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | BedCalls | None:
+        return self.whole.at_once(name, self.kept[rows], exact=exact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +153,7 @@ def place(values: Array | None, row: Array) -> None:
         row[:, : values.shape[1]] = values
         bits = row.view(np.uint32)
         np.copyto(bits[:, : values.shape[1]], MISSING_FLOAT, where=np.isnan(values))
-        bits[:, values.shape[1] :] = _PADDING_FLOAT
+        bits[:, values.shape[1] :] = PADDING_FLOAT
 
 
 def report(decoder: Decoder, remarks: Remarks) -> None:

@@ -23,6 +23,7 @@ from gdcdist._genotypes.formats.file_source import (
     PROBABILITIES,
     Decoder,
     FileSource,
+    SomeRows,
     report,
 )
 from gdcdist._genotypes.formats.sites import (
@@ -48,6 +49,7 @@ _TOO_WIDE = (
     f"have more than {MOST_DOSAGE_ALLELES} alleles, and their dosages and probabilities are stored "
     "as missing. To test those, split the variants first, for instance with `bcftools norm -m-`"
 )
+_MARKED = "have a negative position, and are left out, as PLINK leaves them out"
 _LAST_DIMENSION = {"variant_allele": "alleles", "variant_filter": "filters"}
 
 
@@ -65,6 +67,7 @@ def file_contents(
     Its identity follows the companions that were read with it, and the options of reading.
     With ``has_dosages``, it warns of the variants that have too many alleles to keep theirs.
     """
+    sites, decoder = _without_marked(sites, decoder)
     n_alleles = count_alleles(sites)
     if has_dosages:
         report(decoder, Counter({_TOO_WIDE: int((n_alleles > MOST_DOSAGE_ALLELES).sum())}))
@@ -115,6 +118,16 @@ def file_contents(
         fields = described(name, dims, "i1" if name == CALLS else "f4")
         sources.append(FileSource(**fields, decoder=decoder, version=versions[0]))
     return Contents(location, {source.name: source for source in sources}, {})
+
+
+def _without_marked(sites: pa.Table, decoder: Decoder) -> tuple[pa.Table, Decoder]:
+    """A negative position tells PLINK to ignore a variant. But -9 is GEMMA's unknown position."""
+    positions = np.asarray(sites["position"])
+    kept = np.flatnonzero((positions >= 0) | (positions == -9))
+    if len(kept) == len(sites):
+        return sites, decoder
+    report(decoder, Counter({_MARKED: len(sites) - len(kept)}))
+    return sites.take(kept), SomeRows(decoder.file, decoder.n_samples, decoder, kept)
 
 
 def companion(file: Location, *suffixes: str) -> Location:

@@ -39,6 +39,7 @@ from gdcdist._genotypes.source import Contents
 from gdcdist._scratch import scratch
 from gdcdist._storage.location import Location
 from gdcdist._sums.bed_calls import BedCalls, pack_counts
+from gdcdist._text import text_of
 from gdcdist._typing import Array
 
 _PGEN_MISSING = -9
@@ -155,11 +156,18 @@ class _PgenDecoder(Decoder):
                 allele_idx_offsets=self._allele_starts,
             )
         except RuntimeError as error:
-            raise damaged(self.file, f"with its .pvar and .psam files, {error}") from None
+            counts = f"{len(self.n_alleles):,} variants and {self.n_samples:,} samples"
+            problem = f"its .pvar and .psam files list {counts}, but {_words(error)}"
+            raise damaged(self.file, problem) from None
         try:
             yield reader
         except RuntimeError as error:
             where = "" if rows is None else f"among variants {rows[0] + 1:,} to {rows[-1] + 1:,}, "
-            raise damaged(self.file, f"{where}{error}") from None
+            raise damaged(self.file, f"{where}{_words(error)}") from None
         finally:
             reader.close()
+
+
+def _words(error: RuntimeError) -> str:
+    """pgenlib's messages are bytes, and some are broken into lines."""
+    return " ".join(text_of(error.args[0] if error.args else "").split())

@@ -93,7 +93,15 @@ def read_samples(path: Location, suffix: str) -> Samples:
     table = read_table(path, suffix=suffix)
     names = [name for name in table.header if name.casefold() == "sex"]
     sex = plink_sex(tidy_text(table.column(names[0]))) if names else None
-    return Samples(table.sample_ids(), sex)
+    ids = table.sample_ids()
+    if suffix == ".psam" and "SID" in table.header and first_repeat(_full_names(ids)):
+        warn(f"IDs of {path} differ only in SID, so the dataset's IDs are IID_SID.")
+        ids = ids._replace(individuals=with_family(ids.individuals, tidy_text(table.column("SID"))))
+    return Samples(ids, sex)
+
+
+def _full_names(ids: SampleIds) -> Column:
+    return ids.individuals if ids.families is None else with_family(ids.families, ids.individuals)
 
 
 def sample_variables(samples: Samples, path: Location) -> dict[str, Column]:

@@ -1,9 +1,10 @@
 """The .bim and .pvar files of PLINK: Arrow reads regular ones, and Python those that it refuses."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
+from itertools import takewhile
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from gdcdist._errors import InputError
 from gdcdist._genotypes.formats.genotype_file import damaged
 from gdcdist._genotypes.formats.sites import SCHEMA, Site, site_table
 from gdcdist._storage.location import Location
+from gdcdist._tables.content import Content, Text
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh": "bz2"}
 _NEEDED = ("CHROM", "POS", "ID", "REF", "ALT")
@@ -31,12 +33,11 @@ class _Columns(NamedTuple):
 def read_variants(path: Location) -> pa.Table:
     """Return the sites as `site_table` does."""
     try:
-        with _open(path) as lines:
-            columns = _find_columns(lines, path)
-        with suppress(pa.ArrowInvalid):
-            return _read_regular(path, columns)
-        with _open(path) as lines:
-            return site_table(_read_lines(lines, columns, path))
+        with suppress(pa.ArrowInvalid), _open(path) as lines:
+            return _read_regular(path, _find_columns(lines, path))
+        text = Text(Content(path))
+        columns = _find_columns(map(bytes.decode, text.lines()), path)
+        return site_table(_read_lines(map(bytes.decode, text.lines()), columns, path))
     except OSError as error:
         if error.errno is not None:
             raise
@@ -55,7 +56,7 @@ def _open(path: Location) -> IO[str]:
     return io.TextIOWrapper(_stream(path), encoding="utf-8-sig", errors="replace")
 
 
-def _find_columns(lines: IO[str], path: Location) -> _Columns:
+def _find_columns(lines: Iterable[str], path: Location) -> _Columns:
     for number, line in enumerate(lines):
         separator = "\t" if "\t" in line else " "
         if line.startswith("#CHROM"):
@@ -79,8 +80,9 @@ def _read_regular(path: Location, columns: _Columns) -> pa.Table:
             pyarrow.csv.ParseOptions(delimiter=columns.separator, quote_char=False),
             pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types)),
         ).read_all()
-    words = [table[name] for name in types]
-    if pc.any(pc.starts_with(table["CHROM"], "#")).as_py() or not all(map(_are_words, words)):
+    is_odd = any(pc.any(pc.starts_with(table["CHROM"], mark)).as_py() for mark in '#"')
+    is_odd = is_odd or pc.any(pc.starts_with(table["REF"], '"')).as_py()
+    if is_odd or not all(_are_words(table[name]) for name in types):
         raise pa.ArrowInvalid
     alleles = pc.binary_join_element_wise(table["REF"], table["ALT"], ",")
     alleles = pc.if_else(pc.equal(table["ALT"], "."), table["REF"], alleles)
@@ -94,17 +96,25 @@ def _are_words(column: pa.ChunkedArray) -> bool:
     return bool(lengths.all() and (lengths == np.asarray(pc.binary_length(column))).all())
 
 
-def _read_lines(lines: IO[str], columns: _Columns, path: Location) -> Iterator[Site]:
-    # INFO may hold spaces, and is not needed.
-    is_open_ended = "INFO" in columns.names
-    names = columns.names[: columns.names.index("INFO")] if is_open_ended else columns.names
+def _read_lines(lines: Iterable[str], columns: _Columns, path: Location) -> Iterator[Site]:
+    # INFO may hold spaces, and is not needed. PLINK ignores what follows the last column.
+    names = list(takewhile(lambda name: name != "INFO", columns.names))
     for number, line in enumerate(lines, 1):
         if not line.strip() or line.startswith("#"):
             continue
         try:
-            fields = dict(zip(names, line.split(), strict=not is_open_ended))
+            # R writes text in quotes, unless it is told not to.
+            words = (word.strip('"') for word in line.split()[: len(names)])
+            fields = dict(zip(names, words, strict="INFO" not in columns.names))
             position = Decimal(fields["POS"])  # R writes 100000 as 1e+05.
             if position != int(position) or abs(position) >= 2**62:
+                raise ValueError
+            # An ID with a space would shift the centimorgans to POS, and the position to ALT.
+            if (
+                len(line.split()) > len(names)
+                and fields["ALT"].isdecimal()
+                and len(fields["ALT"]) > 1
+            ):
                 raise ValueError
             alleles = [fields["REF"], *([] if fields["ALT"] == "." else fields["ALT"].split(","))]
         except (ValueError, KeyError, InvalidOperation, OverflowError):

@@ -1,5 +1,7 @@
 """VCF and BCF files, through cyvcf2, read from start to end so that no index is needed."""
 
+import os
+import re
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -23,6 +25,7 @@ from gdcdist._genotypes.formats.file_source import (
     CALLS,
     DOSAGES,
     MISSING,
+    PADDING_FLOAT,
     PROBABILITIES,
     Decoder,
     Remarks,
@@ -37,8 +40,8 @@ from gdcdist._genotypes.formats.genotype_file import (
     import_reader,
 )
 from gdcdist._genotypes.formats.sites import Samples, count_alleles
-from gdcdist._genotypes.formats.vcf_survey import SIMPLE, Lines, check_end, survey
-from gdcdist._genotypes.formats.vcf_text import SimpleDecoder
+from gdcdist._genotypes.formats.vcf_survey import PREFIXED, SIMPLE, Lines, check_end, survey
+from gdcdist._genotypes.formats.vcf_text import SimpleDecoder, open_unpacked
 from gdcdist._genotypes.haploid import Doubling, Ploidy
 from gdcdist._genotypes.source import Contents
 from gdcdist._storage.location import Location
@@ -48,6 +51,7 @@ from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._typing import Array, Arrays
 
 _FIELDS = {"DS": [DOSAGES], "HDS": [DOSAGES, PROBABILITIES], "GP": [PROBABILITIES]}
+_PADDING_INT = 0x80000001
 # At most this many are held while the scale of haploid dosages is judged.
 _TELLING_CALLS = 10_000_000
 _HAPLOID_ABOVE_ONE = (
@@ -61,12 +65,12 @@ def open_file(file: Location) -> Contents:
     check_end(path)
     with closing(_open(path)) as reader:
         samples = Samples(SampleIds(pa.array(reader.samples, pa.string())))
-        declared = sorted(
-            entry["ID"]
+        declared = {
+            entry["ID"]: entry["Type"]
             for entry in reader.header_iter()
             if entry.type == "FORMAT" and entry["Type"] in ("Float", "Integer")
-        )
-        sites, has_field, lines = survey(path, reader, ["GT", SIMPLE, *_FIELDS])
+        }
+        sites, has_field, lines = survey(path, reader, ["GT", SIMPLE, PREFIXED, *_FIELDS])
     n_alleles = count_alleles(sites)
     arrays = [CALLS] if has_field["GT"].any() else []
     arrays += dict.fromkeys(
@@ -76,7 +80,10 @@ def open_file(file: Location) -> Contents:
         for name in names
     )
     contigs = pc.unique(sites["contig"]).to_pylist()
-    decoder: Decoder = _VcfDecoder(file, samples.size, arrays, declared, contigs, lines)
+    has_prefixes = bool(has_field[PREFIXED].any())
+    decoder: Decoder = _VcfDecoder(
+        file, samples.size, arrays, declared, contigs, lines, has_prefixes
+    )
     if has_field[SIMPLE].all() and (n_alleles <= MOST_ALLELES).all():
         decoder = SimpleDecoder(file, samples.size, lines.numbers)
     has_dosages = any(has_field[key].any() for key in _FIELDS)
@@ -97,9 +104,10 @@ class _VcfDecoder(Decoder):
     """It starts from the top each time, which suits one pass and not a scan."""
 
     arrays: list[str]
-    declared: list[str]
+    declared: dict[str, str]
     contigs: list[str]
     lines: Lines
+    has_prefixes: bool
 
     def variants(self, rows: Iterable[int], remarks: Remarks) -> Variants:
         names = Contigs(self.contigs)
@@ -117,14 +125,14 @@ class _VcfDecoder(Decoder):
             for contig in set(self.contigs) - known:
                 with suppress(Exception):  # Then its first record is refused, with the line.
                     reader.add_to_header(f"##contig=<ID={contig}>")
-            done = 0
+            done, records = 0, self._without_prefixes(reader) if self.has_prefixes else reader
             for row in rows:
                 # htslib takes a blank line for a record, which must not be touched.
                 for _ in range(done + 1, done := self.lines.records_through(row)):
                     with suppress(Exception):
-                        next(reader)
+                        next(records)
                 try:
-                    variant = self._decode(next(reader), remarks)
+                    variant = self._decode(next(records), remarks)
                 except InputError:
                     raise
                 except Exception as error:  # cyvcf2 raises the base class.
@@ -133,20 +141,32 @@ class _VcfDecoder(Decoder):
                     ) from None
                 yield variant
 
+    def _without_prefixes(self, reader: Any) -> Iterator[Any]:
+        """The htslib in cyvcf2 refuses a phase mark before a call's first allele."""
+        cyvcf2 = import_reader("cyvcf2", "VCF and BCF")
+        parser = cyvcf2.Writer.from_string(os.devnull, reader.raw_header)
+        with closing(parser), open_unpacked(Path(self.file.path)) as file:
+            for line in islice(file, self.lines.header, None):
+                text = re.sub(r"\t[|/]", "\t", line.decode(errors="replace").rstrip())
+                yield text and parser.variant_from_string(text)
+
     def _decode(self, record: Any, remarks: Remarks) -> "_Record":
         present, allele_count = record.FORMAT, 1 + len(record.ALT)
-        has_calls = "GT" in present and allele_count <= MOST_ALLELES
-        arrays = {CALLS: self._calls(record, allele_count, remarks)} if has_calls else {}
+        has_calls, arrays = "GT" in present and allele_count <= MOST_ALLELES, {}
+        ploidies = np.zeros(self.n_samples, int)
+        if has_calls:
+            arrays[CALLS], ploidies = self._calls(record, allele_count, remarks)
         if not fits_dosages(allele_count):
             return _Record(record.CHROM, arrays, {})
         shown = np.zeros(self.n_samples, bool)
         widths = {DOSAGES: allele_count - 1, PROBABILITIES: allele_count * (allele_count + 1) // 2}
         if "GP" in present:
-            values = arrays[PROBABILITIES] = self._floats(record, "GP", widths[PROBABILITIES])
+            values = self._floats(record, "GP", widths[PROBABILITIES], ploidies)
+            arrays[PROBABILITIES] = values
             shown |= _spread_haploid(values, allele_count)
             values[~(values.sum(axis=1) > 0)] = np.nan  # All zeros is IMPUTE's missing value.
         if "HDS" in present and allele_count == 2:
-            values = self._floats(record, "HDS", 2)
+            values = self._floats(record, "HDS", 2, ploidies)
             shown |= np.isnan(values[:, 1]) & ~np.isnan(values[:, 0])
             arrays[DOSAGES] = haploid.sum_haplotypes(values)[:, None]
             phased = probabilities_of_haplotypes(values)
@@ -156,33 +176,40 @@ class _VcfDecoder(Decoder):
             return _Record(record.CHROM, arrays, widths)
         called, lone = Ploidy.of(arrays[CALLS]) if has_calls else (shown, shown)
         ploidy = Ploidy(called | shown, lone & ~shown)
-        dosages = self._floats(record, "DS", widths[DOSAGES])
+        dosages = self._floats(record, "DS", widths[DOSAGES], ploidies)
         return _Record(record.CHROM, arrays, widths, ploidy, dosages)
 
-    def _calls(self, record: Any, allele_count: int, remarks: Remarks) -> Array:
+    def _calls(self, record: Any, allele_count: int, remarks: Remarks) -> tuple[Array, Array]:
+        """Also return how many alleles each call has, missing ones included."""
         found = record.genotype.array()[:, :-1]  # The last column is the phase.
         if found.max() >= allele_count:
             raise self._invalid(record, f"a call has allele {found.max()}, which ALT lacks")
+        ploidies = (found != HAPLOID_PAD).sum(axis=1)
         if found.shape[1] == 2:
-            return np.asarray(found)
+            return np.asarray(found), ploidies
         calls = np.full((len(found), 2), HAPLOID_PAD, found.dtype)
         calls[:, : found.shape[1]] = found[:, :2]
         if found.shape[1] > 2:
             remarks[POLYPLOID] += 1
-            calls[found[:, 2] != HAPLOID_PAD] = MISSING
-        return calls
+            calls[ploidies > 2] = MISSING
+        return calls, ploidies
 
-    def _floats(self, record: Any, name: str, width: int) -> Array:
+    def _floats(self, record: Any, name: str, width: int, ploidies: Array) -> Array:
         if name not in self.declared:
             raise self._invalid(record, f"no ##FORMAT line declares {name} with Type=Float")
-        found = record.format(name)
-        if found.shape[1] > width:
-            if name == "GP" and "GT" in record.FORMAT and record.ploidy > 2:
-                return np.full((len(found), width), np.nan, np.float32)
+        found = record.format(name, self.declared[name])
+        if found.shape[1] > width and (name == "DS" or ploidies.max() <= 2):
             raise self._invalid(record, f"{name} has {found.shape[1]} values, not {width}")
+        found = found[:, :width]
         # Missing values are signalling NaNs or the most negative integers; some programs write -1.
         absent = np.isnan(found) if found.dtype.kind == "f" else found < -(2**30)
-        absent |= found == -1
+        absent |= (found == -1) | (ploidies[:, None] > 2)
+        if name == "HDS":
+            # htslib pads a haploid sample with a NaN of its own. A "." is a lost haplotype.
+            is_padding = found.view(np.uint32) == (
+                PADDING_FLOAT if found.dtype.kind == "f" else _PADDING_INT
+            )
+            absent |= (absent & ~is_padding & (ploidies[:, None] != 1)).any(axis=1, keepdims=True)
         values = np.full((len(found), width), np.nan, np.float32)
         np.copyto(values[:, : found.shape[1]], found, where=~absent, casting="unsafe")
         return values

@@ -34,6 +34,8 @@ logger = logging.getLogger("gdcdist")
 Records = Iterator[tuple[int, Site, Sequence[str]]]
 # No key can hold a colon.
 SIMPLE = ":simple"
+# A line with calls such as |0|1, as VCF 4.4 allows.
+PREFIXED = ":prefixed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +117,10 @@ def _text_records(path: Path, file: IO[bytes], header: int, n_samples: int) -> R
         if not (contig and position.isdecimal() and int(position) < 2**62):
             raise damaged(path, f"line {number:,} has the place {contig!r}:{position!r}")
         alleles = [ref] if alt == "." else [ref, *alt.split(",")]
-        yield (
-            number,
-            Site(contig, int(position), name or ".", alleles, failed or "."),
-            [keys, SIMPLE] if is_simple else keys.split(":"),
-        )
+        present = [keys, SIMPLE] if is_simple else keys.split(":")
+        if not is_simple and (b"\t|" in line or b"\t/" in line):
+            present.append(PREFIXED)
+        yield number, Site(contig, int(position), name or ".", alleles, failed or "."), present
 
 
 def _check_unended_line(path: Path, number: int, keys: str, calls: bytes) -> None:

@@ -67,6 +67,12 @@ def leading(
     return Eigenvectors(values[:count], vectors.astype(float), is_found)
 
 
+def bytes_needed(n_samples: int, count: int, most_steps: int) -> int:
+    """About what `leading` takes: its basis, and the copies that LAPACK makes of K within it."""
+    size = min(-(-count // WIDTH) * WIDTH * most_steps, n_samples)
+    return 4 * size * n_samples + 40 * size * size
+
+
 def notable(markers: Markers, generator: np.random.Generator, tick: Callable[[], object]) -> Floats:
     """On (folds, vectors, samples). Rough ones do: P is worked out along them as they are."""
     for count in (_FEWEST_EIGENVECTORS, _MOST_EIGENVECTORS):

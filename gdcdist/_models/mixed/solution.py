@@ -17,11 +17,13 @@ Manual: docs/mixed-model.md, "Fitting".
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from gdcdist._digest import digest
 from gdcdist._errors import InputError
 from gdcdist._models.basis import orthonormalise
 from gdcdist._models.mixed import eigenvectors, reml
@@ -30,7 +32,7 @@ from gdcdist._models.mixed.markers import Markers
 from gdcdist._models.mixed.solvers import Exact, Iterative, Moments, Relationships, Solver, System
 from gdcdist._models.weighted.null_fit import TraitFit
 from gdcdist._models.weighted.unequal_variance import fit_precisions
-from gdcdist._typing import Array, Floats
+from gdcdist._typing import Array, Arrays, Floats
 
 _MOST_STEPS = 100
 # The linear predictor has converged when it moves by this, as a root mean square.
@@ -75,6 +77,15 @@ class Solution:
     relationships: Relationships | None
 
 
+class Watch(NamedTuple):
+    """How the caller follows a fit, and keeps its finished parts."""
+
+    tell: Callable[[str], object]
+    tick: Callable[[], object]
+    # From a part's name, its description and the function that computes it, to its arrays.
+    keep: Callable[[str, str, Callable[[], Arrays]], Arrays]
+
+
 def solve(
     starts: Sequence[TraitFit],
     markers: Markers,
@@ -82,32 +93,43 @@ def solve(
     has_dominance: bool,
     unequal_variance: bool,
     seed: int,
-    tell: Callable[[str], object],
-    tick: Callable[[], object],
+    watch: Watch,
 ) -> Solution:
     """The search starts from the fits without random effects."""
     n, n_folds = markers.n_samples, len(markers.shares)
-    heterozygosity = markers.heterozygosity() if has_dominance else np.zeros((n_folds, n))
-    vectors = np.zeros((n_folds, 0, n))
-    if relationships is None:
-        tell("eigenvectors")
-        vectors = eigenvectors.notable(markers, np.random.default_rng(seed), tick)
-    fold_columns = np.concatenate([heterozygosity[..., None], vectors.swapaxes(1, 2)], axis=2)
-    traits = []
-    for start in starts:
+
+    def shared() -> Arrays:
+        heterozygosity = markers.heterozygosity() if has_dominance else np.zeros((n_folds, n))
+        vectors = np.zeros((n_folds, 0, n))
+        if relationships is None:
+            watch.tell("eigenvectors")
+            vectors = eigenvectors.notable(markers, np.random.default_rng(seed), watch.tick)
+        return {"columns": np.dstack([heterozygosity, vectors.swapaxes(1, 2)])}
+
+    def solved(start: TraitFit) -> Arrays:
         generator = np.random.default_rng(seed)
         solver: Solver
         if relationships is None:
             probes = generator.choice([-1.0, 1.0], (15 if n >= 10_000 else 47, n))
-            solver = Iterative(markers, probes, has_dominance, tick)
+            solver = Iterative(markers, probes, has_dominance, watch.tick)
         else:
-            solver = Exact(relationships, tick)
+            solver = Exact(relationships, watch.tick)
         fitter = _Linear if start.null.family.is_scale_estimated else _QuasiLikelihood
         trait = fitter(start, fold_columns, solver)
-        tell(f"{start.name}: variance components")
+        watch.tell(f"{start.name}: variance components")
         trait.fit_variances(has_dominance, unequal_variance)
-        tell(f"{start.name}: contigs")
-        traits.append(trait.solution(markers, generator))
+        watch.tell(f"{start.name}: contigs")
+        return trait.solution(markers, generator)._asdict()
+
+    fold_columns = watch.keep("shared", "what the traits' fits share", shared)["columns"]
+    # A trait's fit is in terms of these very columns, whose signs may differ on another machine.
+    of_columns = digest(fold_columns)
+    traits = [
+        TraitSolution(
+            **watch.keep(f"{of_columns}_{at}", f"the fit of {s.name!r}", partial(solved, s))
+        )
+        for at, s in enumerate(starts)
+    ]
     return Solution(starts[0].null.columns[0], fold_columns, traits, relationships)
 
 
