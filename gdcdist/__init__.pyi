@@ -8,9 +8,12 @@ from ._genotypes.convert import convert as convert
 from ._genotypes.dataset import load_dataset as load_dataset
 from ._genotypes.selection import select as select
 from ._genotypes.zarr_store import add_checksums as add_checksums
+from ._loci.table import check_loci as check_loci
+from ._report import write_report as write_report
 from ._results.gwas_ssf import write_gwas_ssf as write_gwas_ssf
 from ._results.inflation import genomic_inflation as genomic_inflation
 from ._results.leads import lead_variants as lead_variants
+from ._results.one_test import write_summary_statistics as write_summary_statistics
 from ._results.store import load_results as load_results
 from ._results.summary import ScanSummary as ScanSummary
 from ._results.write import to_dataframe as to_dataframe
@@ -24,6 +27,8 @@ from ._scan.sets import gwas_gdc_sets as gwas_gdc_sets
 from ._scan.single import GdcTestResult as GdcTestResult
 from ._scan.single import gdc_test as gdc_test
 from ._simulate.cohort import simulate_cohort as simulate_cohort
+from ._study.outcome import Study as Study
+from ._study.run import run_study as run_study
 from ._tables.analysis_columns import add_tables as add_tables
 from ._tables.join import add_phenotypes as add_phenotypes
 from ._tables.loco import add_loco_predictions as add_loco_predictions

@@ -1,16 +1,20 @@
 """What gdcdist raises and warns."""
 
 import difflib
+import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from traceback import walk_stack
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# As repr writes it. An apostrophe follows a letter, and an option's value follows "=".
+_QUOTED = re.compile(r"""(?<![\w=])(?:'(?:\\.|[^'\\])*'(?!\w)|"(?:\\.|[^"\\])*")""")
 
 
 class InputError(ValueError):
@@ -31,13 +35,18 @@ class ValidityWarning(TypedDict):
     message: str
     # Empty if it concerns all.
     traits: list[str]
+    # The option that would mend it, if there is one.
+    remedy: NotRequired[str]
 
 
 _recorded: ContextVar[list[ValidityWarning] | None] = ContextVar("validity", default=None)
+_said: ContextVar[list[str] | None] = ContextVar("said", default=None)
 
 
 def warn(message: str) -> None:
     """Warn at the line that called gdcdist. From a cluster's worker, warn at the client too."""
+    if (said := _said.get()) is not None and message not in said:
+        said.append(message)
     # The outermost frame, since Dask or contextlib can stand between two of ours.
     frames = enumerate(walk_stack(sys._getframe()), 1)
     outermost = max(
@@ -48,12 +57,14 @@ def warn(message: str) -> None:
     sender.warn(message, GdcWarning, stacklevel=outermost + 1)
 
 
-def warn_of_validity(message: str, traits: Iterable[str] = ()) -> None:
+def warn_of_validity(message: str, traits: Iterable[str] = (), remedy: str = "") -> None:
     """Warn that p-values may be wrong: those of these traits, or by default of all.
 
     The message is published with the results, so it must hold no sample's ID or value.
     """
     warning = ValidityWarning(message=message, traits=list(map(str, traits)))
+    if remedy:
+        warning["remedy"] = remedy
     if (recorded := _recorded.get()) is not None and warning not in recorded:
         recorded.append(warning)
     warn(message)
@@ -68,6 +79,35 @@ def recording_validity() -> Iterator[list[ValidityWarning]]:
         yield recorded
     finally:
         _recorded.reset(token)
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings of any kind, with those that a caller has collected."""
+    token = _said.set(said := list(_said.get() or ()))
+    try:
+        yield said
+    finally:
+        _said.reset(token)
+
+
+@contextmanager
+def quietly(*, logs: bool = False) -> Iterator[None]:
+    """For work whose messages the user gets anyway, from the same work elsewhere."""
+    logger = logging.getLogger("gdcdist")
+    before, logger.disabled = logger.disabled, not logs
+    try:
+        with warnings.catch_warnings(), recording_warnings():
+            warnings.simplefilter("ignore", GdcWarning)
+            yield
+    finally:
+        logger.disabled = before
+
+
+def without_quoted(message: str, public: Iterable[str]) -> str:
+    """A message may quote a participant's ID or value. Keep only the public names in quotes."""
+    kept = set(map(repr, public))
+    return _QUOTED.sub(lambda quoted: quoted[0] if quoted[0] in kept else "'...'", message)
 
 
 def concerning(given: Iterable[ValidityWarning], traits: Iterable[str]) -> list[ValidityWarning]:

@@ -224,7 +224,9 @@ def test_a_file_cut_anywhere_is_an_error_at_opening(name, folder):
 @pytest.mark.parametrize("name", ["x.bim", "x.pvar", "x.sample"])
 def test_a_companion_that_lost_a_line_is_an_error_at_opening(name, folder):
     (folder / name).write_text("".join((folder / name).read_text().splitlines(True)[:-1]))
-    with pytest.raises(InputError, match=r"belongs to other data|with its .pvar|lists 146 samples"):
+    with pytest.raises(
+        InputError, match=r"belongs to other data|psam files list|lists 146 samples"
+    ):
         gdcdist.load_dataset(folder / name)
 
 

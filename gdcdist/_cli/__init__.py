@@ -9,14 +9,16 @@ import click
 from gdcdist._cli.convert import checksum, convert
 from gdcdist._cli.demo import compile_all, demo
 from gdcdist._cli.report import reporting
-from gdcdist._cli.results import export, leads, plot, plot_genotype
+from gdcdist._cli.results import export, leads, plot, plot_genotype, write_report
 from gdcdist._cli.scan import fit, scan
+from gdcdist._cli.study import study
 from gdcdist._errors import InputError
 from gdcdist._version import __version__
 
 _AGAIN = "Run the same command again, without --overwrite, to go on from"
 _HOW_TO_GO_ON = {
     "scan": f"{_AGAIN} the components, fits and pieces of a .zarr store that are finished.",
+    "study": f"{_AGAIN} the steps that are finished.",
     "fit": "Run the same command again to go on from the components and fits that are finished.",
 }
 
@@ -52,18 +54,9 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (
-    demo,
-    convert,
-    checksum,
-    fit,
-    scan,
-    plot,
-    plot_genotype,
-    leads,
-    export,
-    compile_all,
-):
+for _command in (demo, convert, checksum, compile_all, study, fit, scan):
+    main.add_command(_command)
+for _command in (plot, plot_genotype, leads, write_report, export):
     main.add_command(_command)
 
 

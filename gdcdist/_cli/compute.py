@@ -1,6 +1,6 @@
 """Where a scan runs: on threads, on local processes or on a cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from gdcdist._cli.options import options_for
 from gdcdist._engine.runners import THREADS_PER_CORE_IF_REMOTE
 from gdcdist._errors import InputError
 from gdcdist._storage.failures import redact
@@ -28,9 +29,9 @@ def limited_to(threads: int | None) -> Iterator[None]:
 
 
 @contextmanager
-def cluster(
-    scheduler: str | None, workers: int | None, threads: int | None, *, is_remote: bool
-) -> Iterator[None]:
+def cluster_of(arguments: Mapping[str, Any]) -> Iterator[None]:
+    scheduler, workers, threads = (arguments[name] for name in ("scheduler", "workers", "threads"))
+    is_remote = options_for(arguments, arguments["stores"][0]) is not None
     if scheduler and workers:
         raise click.UsageError("Give --scheduler or --workers, not both.")
     if not (scheduler or workers):

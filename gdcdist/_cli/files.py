@@ -13,8 +13,8 @@ import xarray as xr
 
 import gdcdist
 from gdcdist._cli.options import options_for
-from gdcdist._errors import InputError
-from gdcdist._genotypes.selection import find_variant, take
+from gdcdist._errors import InputError, quietly
+from gdcdist._genotypes.selection import take
 from gdcdist._genotypes.variable import DOSAGE_VARIABLES, default_dosage
 from gdcdist._results.layout import Layout
 from gdcdist._results.store import open_results
@@ -24,8 +24,8 @@ from gdcdist._storage.ownership import check_overwrite
 
 Arguments = Mapping[str, Any]
 # The arguments of any command that name files to read: several, or one.
-_INPUT_LISTS = "stores results pheno covar loco sets variants exclude keep remove markers"
-_SINGLE_INPUTS = "sample_file mixed_model metadata"
+_INPUT_LISTS = "stores results pheno covar loco sets variants exclude keep remove markers array"
+_SINGLE_INPUTS = "sample_file mixed_model metadata genes"
 _ROW = "variant_row"
 
 
@@ -47,7 +47,7 @@ def output(arguments: Arguments, suffix: str = "") -> Location:
     """Return where --out or a file beside it is, unless writing there would harm an input."""
     out = located(arguments, arguments["out"].rstrip("/") + suffix)
     paths = [path for paths in picked(arguments, _INPUT_LISTS).values() for path in paths]
-    paths += filter(None, picked(arguments, _SINGLE_INPUTS).values())
+    paths += (p for p in picked(arguments, _SINGLE_INPUTS).values() if p and isinstance(p, str))
     refuse_to_replace_inputs(out, (located(arguments, path) for path in paths))
     return out
 
@@ -126,11 +126,15 @@ def select_variants(
     return among(gdcdist.select(whole, **places), passed), passed, markers
 
 
-def conditioning_variants(whole: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """Find them before any selection. They keep the names that the user gave them."""
-    rows, first = np.unique(find_variant(whole, names), return_index=True)
-    found = take(whole, "variants", np.isin(np.arange(whole.sizes["variants"]), rows))
-    return found.assign(variant_id=("variants", np.array(names, object)[first]))
+def load_array(arguments: Arguments) -> xr.Dataset | None:
+    if not (paths := arguments["array"]):
+        return None
+    if arguments["markers"]:
+        raise click.UsageError("Give --array or --markers, not both.")
+    options = options_for(arguments, paths[0])
+    array = gdcdist.load_dataset(paths, storage_options=options, autosomes=arguments["autosomes"])
+    with quietly():  # The lists were reported on for the variants that are scanned.
+        return gdcdist.select(array, exclude=listed(arguments, "exclude"))
 
 
 def among(ds: xr.Dataset, others: xr.Dataset) -> xr.Dataset:

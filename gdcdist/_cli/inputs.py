@@ -28,7 +28,6 @@ tables = _together(
     options.files("--pheno", "Table of traits, with sample IDs.", required=True),
     options.files("--covar", "Table of covariates, if they are not in --pheno."),
     columns("--covariates", help="Columns to adjust for.  [default: all of --covar]"),
-    options.trait_type,
 )
 events = columns(
     "--events", help="For survival: each trait's column of 1 for an event, 0 if censored."
@@ -36,19 +35,16 @@ events = columns(
 data = _together(
     tables,
     columns(
-        "--traits", help="Columns to test.  [default: all of --pheno but sex and the covariates]"
+        "--traits",
+        "--trait",
+        "traits",
+        help="Columns to test.  [default: all of --pheno but sex and the covariates]",
     ),
     click.option(
         "--inverse-normal", is_flag=True, help="Replace traits by normal scores of ranks."
     ),
-    click.option(
-        "--unequal-variance", is_flag=True, help="Let a quantity's variance follow the covariates."
-    ),
     options.names(
         "--condition", help="Variants to adjust for, by ID or CONTIG:POSITION[:REF:ALT]."
-    ),
-    click.option(
-        "--pcs", type=click.IntRange(1), metavar="N", help="Adjust for N principal components."
     ),
     click.option(
         "--pc-products",
@@ -57,9 +53,71 @@ data = _together(
         help="And for the squares and products of the first N, such as 3, in admixed samples.",
     ),
     options.files("--markers", "Variants for components and the mixed model.  [default: chosen]"),
+    options.files("--array", "Genotypes of the whole genome to choose the markers from."),
     options.files("--keep", "Use only these samples: IID, or FID and IID."),
     options.files("--remove", "Leave out these samples."),
     options.files("--exclude", "Leave out these variants, as markers too."),
+)
+# A study chooses these, so its flags can also turn them off.
+safeguards = _together(
+    click.option(
+        "--unequal-variance", is_flag=True, help="Let a quantity's variance follow the covariates."
+    ),
+    click.option("--sex-covariate", is_flag=True, help="Adjust for sex, also from a .fam file."),
+    click.option(
+        "--pcs", type=click.IntRange(1), metavar="N", help="Adjust for N principal components."
+    ),
+    click.option("--save-pcs", metavar="FILE", help="Write them to a table that --covar takes."),
+    options.trait_type,
+)
+sex = click.option(
+    "--sex", metavar="NAME", help="The column of sex, for X and Y.  [default: found]"
+)
+filters = _together(
+    click.option(
+        "--min-allele-count", "--mac", "min_allele_count", type=float, help="Of the minor allele."
+    ),
+    click.option(
+        "--min-allele-frequency",
+        "--maf",
+        "min_allele_frequency",
+        type=float,
+        help="Of the minor allele.",
+    ),
+    click.option("--min-call-rate", type=float, help="Share of a trait's samples with a call."),
+    click.option(
+        "--min-hwe-p", type=float, help="Of the exact test of Hardy-Weinberg equilibrium."
+    ),
+    click.option("--min-info", type=float, help="Imputation quality, with --dosage."),
+)
+loci = _together(
+    click.option("--threshold", type=float, default=5e-8, show_default=True, help="Of p-values."),
+    click.option(
+        "--window",
+        type=click.IntRange(0),
+        default=500_000,
+        show_default=True,
+        help="A longer gap, in base pairs, ends a locus.",
+    ),
+    click.option("--genes", metavar="FILE", help="GTF, GFF3 or BED, to name the nearest gene."),
+)
+
+
+# For the checks of loci: what was scanned. The results record how.
+scanned = _together(
+    click.option(
+        "--genotypes", "stores", multiple=True, metavar="FILE", help="Check the loci in these."
+    ),
+    options.files("--pheno", "With --genotypes: the scan's table of traits."),
+    options.files("--covar", "And of covariates."),
+    columns("--covariates", help="Needed only for results in a TSV."),
+    events,
+    options.files("--keep", "As in the scan."),
+    options.files("--remove", "As in the scan."),
+    click.option(
+        "--mixed-model", metavar="FILE", help="The scan's fit, if it is from `gdcdist fit`."
+    ),
+    click.option("--checkpoint", metavar="FOLDER", help="Of the scan or study.  [default: found]"),
 )
 
 

@@ -10,11 +10,8 @@ from typing import Any
 
 import click
 
-from gdcdist._errors import GdcWarning
+from gdcdist._errors import GdcWarning, without_quoted
 from gdcdist._version import __version__
-
-# As repr writes it. An apostrophe follows a letter, and an option's value follows "=".
-_QUOTED = re.compile(r"""(?<![\w=])(?:'(?:\\.|[^'\\])*'(?!\w)|"(?:\\.|[^"\\])*")""")
 
 
 @contextmanager
@@ -63,10 +60,7 @@ def record(summary: str, names: Iterable[str]) -> bytes:
         if words[-1] == "--storage-option" or word.startswith("--storage-option="):
             word = re.sub(r"^((?:--storage-option=)?[^=]*)=.*", r"\1=...", word, flags=re.DOTALL)
         words.append(redact(word))
-    public = set(map(repr, names))
-    messages = [
-        _QUOTED.sub(lambda quoted: quoted[0] if quoted[0] in public else "'...'", line)
-        for line in meta["messages"]
-    ]
+    public = list(names)
+    messages = [without_quoted(line, public) for line in meta["messages"]]
     lines = [f"gdcdist {__version__}", shlex.join(words), "", *messages, "", summary, ""]
     return "\n".join(lines).encode(errors="replace")

@@ -1,4 +1,4 @@
-"""The commands that read results: plot, leads and export."""
+"""The commands that read results: plot, leads, report and export."""
 
 from typing import Any
 
@@ -8,8 +8,12 @@ from gdcdist._cli import inputs, options
 
 _results = click.argument("results", metavar="RESULTS...", nargs=-1, required=True)
 _figure = click.option("--out", required=True, metavar="PATH", help="Ends in .png, .pdf or .svg.")
-_trait = click.option("--trait", metavar="NAME", help="Needed if the results hold several.")
-_test = click.option("--test", metavar="NAME", help="Only gdc, omnibus, combined, or a model.")
+_trait = click.option(
+    "--trait", "--traits", "trait", metavar="NAME", help="Needed if the results hold several."
+)
+_test = click.option(
+    "--test", metavar="NAME", help="Only gdc, omnibus, combined, additive, dominance, or a model."
+)
 
 
 @click.command(no_args_is_help=True)
@@ -36,8 +40,11 @@ def plot(**arguments: Any) -> None:
 
 @click.command("plot-genotype", no_args_is_help=True)
 @inputs.tables
+@options.trait_type
 @click.option("--variant", required=True, metavar="NAME", help="An ID, or CONTIG:POSITION.")
-@click.option("--trait", required=True, metavar="NAME", help="The column to draw.")
+@click.option(
+    "--trait", "--traits", "trait", required=True, metavar="NAME", help="The column to draw."
+)
 @inputs.events
 @click.option("--dosage", metavar="NAME", help="Use this variable, such as call_GP.")
 @click.option("--no-points", is_flag=True, help="Draw the means without the samples.")
@@ -55,21 +62,16 @@ def plot_genotype(**arguments: Any) -> None:
 @click.command(no_args_is_help=True)
 @_results
 @click.option("--out", metavar="PATH", help="Ends in .tsv, .tsv.gz or .parquet.  [default: print]")
-@click.option("--threshold", type=float, default=5e-8, show_default=True, help="Of p-values.")
-@click.option(
-    "--window",
-    type=click.IntRange(0),
-    default=500_000,
-    show_default=True,
-    help="A longer gap, in base pairs, ends a locus.",
-)
-@click.option("--trait", metavar="NAME", help="Only this trait.")
+@inputs.loci
+@click.option("--trait", "--traits", "trait", metavar="NAME", help="Only this trait.")
 @click.option("-b", type=float, help="Only this b.")
 @_test
+@inputs.scanned
+@inputs.reading
 @options.storage_options
 @options.overwrite
 def leads(**arguments: Any) -> None:
-    """List the strongest variant of each locus.
+    """List the strongest variant of each locus. With --genotypes, check them.
 
     RESULTS are stores or tables; several, such as one per chromosome, are read as one.
     """
@@ -99,7 +101,9 @@ def leads(**arguments: Any) -> None:
 @_trait
 @click.option("-b", type=float, help="Export only this b.")
 @click.option(
-    "--test", metavar="NAME", help="For --gwas-ssf: gdc, though the scan has the omnibus."
+    "--test",
+    metavar="NAME",
+    help="Write a slim table of this test, such as additive; or choose --gwas-ssf's.",
 )
 @options.storage_options
 @options.overwrite
@@ -112,3 +116,23 @@ def export(**arguments: Any) -> None:
     from gdcdist._cli.run_results import run_export
 
     run_export(arguments)
+
+
+@click.command("report", no_args_is_help=True)
+@_results
+@click.option("--out", required=True, metavar="PATH", help="The HTML file.")
+@inputs.loci
+@_trait
+@click.option("-b", type=float, help="Needed if the results hold several other than 4.")
+@inputs.scanned
+@inputs.reading
+@options.storage_options
+@options.overwrite
+def write_report(**arguments: Any) -> None:
+    """Write a report of results, as one HTML file. With --genotypes, its loci are checked.
+
+    RESULTS are stores or tables; several, such as one per chromosome, are read as one.
+    """
+    from gdcdist._cli.run_results import run_report
+
+    run_report(arguments)

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import click
@@ -14,12 +14,17 @@ from gdcdist._cli import compute, files, report
 from gdcdist._cli.files import Arguments, picked
 from gdcdist._cli.options import options_for
 from gdcdist._errors import warn
+from gdcdist._results.tables import frame_rows, table_suffix, write_rows
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION
 from gdcdist._scan.gwas import check_options
+from gdcdist._scan.scan_design import conditioning_variants
 from gdcdist._scan.settings import check_trait_type
+from gdcdist._scan.sex_chromosomes import IS_MALE, with_sex_covariate
 from gdcdist._storage import lease
 from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._storage.failures import DeniedError
+from gdcdist._storage.location import Location
+from gdcdist._storage.ownership import check_overwrite
 
 _FOR_VARIANTS = (
     *("missing", "method", "digits", "screen_above", "screen_below", "combine", "models"),
@@ -55,12 +60,12 @@ def run_fit(arguments: Arguments) -> None:
         compute.limited_to(arguments["threads"]),
         _keeping_steps(arguments, is_kept=False) as arguments,
     ):
-        joined, _ = files.load_samples(arguments)
+        joined, _, array = _load(arguments)
         arguments = _with_conditions(arguments, joined.ds)
         ds, _, markers = files.select_variants(joined.ds, arguments)
         # A fit tests nothing, so all that it can select is markers.
-        markers = None if markers is None else files.among(markers, ds)
-        with _cluster(arguments):
+        markers = array if markers is None else files.among(markers, ds)
+        with compute.cluster_of(arguments):
             fit = _fitted(
                 _with_components(joined._replace(ds=ds), markers, arguments), markers, arguments
             )
@@ -101,18 +106,30 @@ def _keeping_steps(arguments: Arguments, *, is_kept: bool) -> Iterator[Arguments
 
 def _with_conditions(arguments: Arguments, whole: xr.Dataset) -> Arguments:
     names = arguments["condition"]
-    return {**arguments, "condition": files.conditioning_variants(whole, names) if names else ()}
+    return {**arguments, "condition": conditioning_variants(whole, names)}
 
 
-def _cluster(arguments: Arguments) -> AbstractContextManager[None]:
-    is_remote = options_for(arguments, arguments["stores"][0]) is not None
-    return compute.cluster(**picked(arguments, "scheduler workers threads"), is_remote=is_remote)
+def _load(arguments: Arguments) -> tuple[Any, int, xr.Dataset | None]:
+    """Also return how many samples the lists left out, and the array if there is one."""
+    joined, n_left_out = files.load_samples(arguments)
+    if (array := files.load_array(arguments)) is not None:
+        from gdcdist._scan.markers import with_array
+
+        ds, array = with_array(joined.ds, array)
+        joined = joined._replace(ds=ds)
+    if arguments["sex_covariate"]:
+        ds = with_sex_covariate(joined.ds, joined.sex if arguments.get("sex") else None)
+        joined = joined._replace(ds=ds, covariates=[*joined.covariates, IS_MALE])
+    return joined, n_left_out, array
 
 
 def _with_components(joined: Any, markers: xr.Dataset | None, arguments: Arguments) -> Any:
     if not arguments["pcs"]:
         return joined
-    from gdcdist._scan.components import samples_in_tests  # It brings in the markers' kernels.
+    from gdcdist._scan.components import (  # It brings in the markers' kernels.
+        components_table,
+        samples_in_tests,
+    )
 
     ds, traits, covariates, _, events = joined
     trait_type = arguments["trait_type"] or "quantitative"
@@ -125,6 +142,8 @@ def _with_components(joined: Any, markers: xr.Dataset | None, arguments: Argumen
         progress=not arguments["no_progress"],
         checkpoint=arguments["checkpoint"],
     )
+    if arguments["save_pcs"]:
+        write_rows(frame_rows(components_table(ds)), _components_file(arguments))
     added = [name for name in (PROJECTION, PRODUCTS) if name in ds]
     return joined._replace(ds=ds, covariates=[*covariates, *added])
 
@@ -160,7 +179,7 @@ def _scan(
     arguments: Arguments, settings: dict[str, Any]
 ) -> tuple["gdcdist.ScanSummary", list[str]]:
     """Also return the names of the traits and covariates."""
-    joined, n_left_out = files.load_samples(arguments)
+    joined, n_left_out, array = _load(arguments)
     whole, traits, _, sex, events = joined
     if path := arguments["mixed_model"]:
         from gdcdist._scan.mixed_tie import with_autosomes_of
@@ -171,6 +190,7 @@ def _scan(
     arguments = _with_conditions(arguments, whole)
     settings["condition"] = arguments["condition"]
     ds, passed, markers = files.select_variants(whole, arguments)
+    markers = array if markers is None else markers
     if arguments["variants"] and markers is None and (arguments["pcs"] or path == ""):
         _warn_of_unlisted_markers(ds, passed)
     if events and not _tests_sets(arguments):
@@ -183,7 +203,7 @@ def _scan(
     # A column that was not asked for is found by its name, and cannot stop the scan.
     settings["sex"] = sex if arguments["sex"] else None
     summary = gdcdist.ScanSummary(left_out={"by --keep or --remove": n_left_out})
-    with _cluster(arguments):
+    with compute.cluster_of(arguments):
         # Markers come from the whole genome, whatever part of it is scanned.
         joined = _with_components(joined._replace(ds=passed), markers, arguments)
         covariates = joined.covariates
@@ -212,7 +232,7 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
     unless = {
         "no_dominance": (is_fitted_now, "--mixed-model, without a file"),
         **dict.fromkeys(
-            ("markers", "checkpoint"),
+            ("markers", "array", "checkpoint"),
             (is_fitted_now or arguments["pcs"], "--pcs, or --mixed-model without a file"),
         ),
     }
@@ -244,6 +264,21 @@ def _check_shared(arguments: Arguments) -> None:
     check_trait_type(arguments["trait_type"] or "quantitative", arguments["events"])
     if arguments["pc_products"] and not arguments["pcs"]:
         raise click.UsageError("--pc-products needs --pcs.")
+    if arguments["save_pcs"] and not arguments["pcs"]:
+        raise click.UsageError("--save-pcs needs --pcs.")
+    if arguments["save_pcs"]:
+        table_suffix(_components_file(arguments))
+
+
+def _components_file(arguments: Arguments) -> Location:
+    """A run that goes on writes the same table again."""
+    file = files.output({**arguments, "out": arguments["save_pcs"]})
+    check_overwrite(file, overwrite=arguments["overwrite"] or _has_components(file))
+    return file
+
+
+def _has_components(file: Location) -> bool:
+    return file.is_file() and b"IID\tPC1" in (file.read("", 0, 16) or b"")
 
 
 def _number_or_name(model: str) -> float | str:

@@ -11,8 +11,9 @@ from gdcdist._cli.topics import TopicalCommand
 
 @click.command(cls=TopicalCommand, no_args_is_help=True)
 @inputs.data
+@inputs.safeguards
 @inputs.events
-@click.option("--sex", metavar="NAME", help="The column of sex, for X and Y.  [default: found]")
+@inputs.sex
 @click.option(
     "--out",
     required=True,
@@ -73,19 +74,7 @@ from gdcdist._cli.topics import TopicalCommand
 @click.option("--weights", metavar="NAME", help="For sets: beta, or a variable of the store.")
 @click.option("--max-variants", type=int, help="Larger sets are not tested.  [default: 500]")
 @inputs.places("Scan")
-@click.option(
-    "--min-allele-count", "--mac", "min_allele_count", type=float, help="Of the minor allele."
-)
-@click.option(
-    "--min-allele-frequency",
-    "--maf",
-    "min_allele_frequency",
-    type=float,
-    help="Of the minor allele.",
-)
-@click.option("--min-call-rate", type=float, help="Share of a trait's samples with a call.")
-@click.option("--min-hwe-p", type=float, help="Of the exact test of Hardy-Weinberg equilibrium.")
-@click.option("--min-info", type=float, help="Imputation quality, with --dosage.")
+@inputs.filters
 @click.option("--pass-only", is_flag=True, help="Leave variants untested that failed a FILTER.")
 @inputs.reading
 @inputs.running
@@ -108,6 +97,7 @@ def scan(**arguments: Any) -> None:
 
 @click.command(cls=TopicalCommand, no_args_is_help=True)
 @inputs.data
+@inputs.safeguards
 @inputs.events
 @inputs.places("Take markers from")
 @click.option("--out", required=True, metavar="FILE", help="For the fit, such as fit.npz.")

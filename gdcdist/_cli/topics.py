@@ -1,4 +1,4 @@
-"""Group the many flags of ``scan`` and ``fit`` in their help."""
+"""Group the many flags of ``study``, ``scan`` and ``fit`` in their help."""
 
 import click
 
@@ -7,12 +7,14 @@ from gdcdist._cli.other_tools import AnsweringCommand
 TOPICS = {
     "Traits and covariates": (
         "--pheno --traits --trait-type --events --inverse-normal --unequal-variance "
-        "--covar --covariates --categorical --condition --sex"
+        "--covar --covariates --categorical --condition --sex --sex-covariate"
     ),
     "Output": "--out --overwrite --checkpoint",
+    "Loci": "--genes --threshold --window",
     "Tests": "--omnibus --min-genotype-count -b --combine --models",
     "Relatives and population structure": (
-        "--pcs --pc-products --mixed-model --no-dominance --solver --markers --loco"
+        "--pcs --pc-products --save-pcs --mixed-model --no-dominance --solver --array --markers "
+        "--loco"
     ),
     "Samples and variants": "--keep --remove --region --variants --exclude",
     "Quality filters": (

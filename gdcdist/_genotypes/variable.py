@@ -11,6 +11,7 @@ import xarray as xr
 from dask.base import compute
 
 from gdcdist._errors import InputError, suggest, warn, warn_of_validity
+from gdcdist._genotypes.block_reading import HeldBlock, SourceBlock
 from gdcdist._genotypes.completion import COMPLETED, missing_as_nan, probabilities_of_haplotypes
 from gdcdist._genotypes.encodings import Dosages, Encoding, HardCalls, Sites
 from gdcdist._genotypes.haploid import double, doubling_of_rows, middle
@@ -18,6 +19,7 @@ from gdcdist._genotypes.recognition import read_directly
 from gdcdist._genotypes.source import CHUNKS, as_slice
 from gdcdist._genotypes.view import load_values, view_of
 from gdcdist._sums.dosages import LastAxis
+from gdcdist._sums.sums import among
 from gdcdist._tables.contigs import Contigs
 from gdcdist._text import as_text
 from gdcdist._typing import Array, Floats
@@ -127,6 +129,32 @@ def read_features(
         for row, count in enumerate(encoding.n_alleles(sites).tolist())
     ]
     return [np.where(np.isnan(site[0]), np.nan, site) for site in features]
+
+
+def read_alt_features(genotypes: Genotypes, index: Array, samples: Array) -> Array:
+    """Read many variants now, in any order, for ascending samples. ALT alleles are pooled."""
+    ascending, places = np.unique(index, return_inverse=True)
+    found = np.empty((len(ascending), 2, len(samples)), np.float32)
+    if not len(index):
+        return found
+    alleles = {n: column for n, column in genotypes.columns.items() if n == "variant_allele"}
+    chosen = replace(genotypes, columns=alleles).take(ascending, (len(ascending),))
+    sites = Sites({"index": ascending} | {n: load_values(c) for n, c in chosen.columns.items()})
+    view, encoding = view_of(chosen.data), genotypes.encoding
+    block = (
+        SourceBlock(view, np.arange(len(ascending)))
+        if view
+        else HeldBlock([np.asarray(chosen.data)])
+    )
+    for tile in block.tiles(packed=isinstance(encoding, HardCalls)):
+        positions, which = among(samples, tile.samples)
+        rows = np.arange(tile.rows.stop - tile.rows.start)
+        step, of_tile = max(2**18 // max(len(positions), 1), 1), sites.take(tile.rows)
+        for part in (slice(at, at + step) for at in rows[::step]) if len(positions) else ():
+            features = encoding.alt_features(tile, of_tile, rows[part], positions)
+            found[tile.rows][part][..., which] = features
+    found[:, 1][np.isnan(found[:, 0])] = np.nan
+    return np.asarray(found[as_slice(places)])
 
 
 def default_dosage(ds: xr.Dataset) -> str | None:

@@ -8,7 +8,8 @@ term m'U with m = (1/2, h - 1/2). Its estimate and chi-square are
 Both features together have the effects C^-1 S, of which the second is the dominance deviation, and
 chi2 = S'C^-1 S. For a quantity this is least squares: the model explains the share
 chi2 / (n - q - 1) of r'r, and the standard error takes the variance that is left. Otherwise it is
-one Newton step from no effect. Several ALT alleles are pooled into one.
+one Newton step from no effect. Several ALT alleles are pooled into one. The test of dominance is
+that of its estimate over its standard error, which for a quantity has n - q - 3 degrees of freedom.
 
 Manual: docs/extensions.md, "Classical models".
 """
@@ -18,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gdcdist import pvalues
 from gdcdist._models.gdc import BELOW_ONE
 from gdcdist._models.scores import EXPLAINED, Scores
 from gdcdist._typing import Arrays, Floats
@@ -25,6 +27,7 @@ from gdcdist._typing import Arrays, Floats
 # With a name, the key in `Scores.refined` of an effect that is taken from the diploid sex alone.
 DIPLOID = "diploid"
 JOINT_EFFECTS = ("genotypic_beta", "dominance", "dominance_standard_error")
+DOMINANCE_P = "dominance_neg_log10_p"
 
 
 class _Estimate(NamedTuple):
@@ -52,12 +55,28 @@ def effect_sizes(scores: Scores) -> Arrays:
         "genotypic_beta": slope,
         "dominance": dominance.beta,
         "dominance_standard_error": dominance.standard_error,
+        DOMINANCE_P: _dominance_test(pooled, dominance),
     }
     found = {name: scores.refine(name, values) for name, values in found.items()}
     found = {name: scores.refined.get((DIPLOID, name), values) for name, values in found.items()}
     slope = found["genotypic_beta"]
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
+        found["dominance_p_value"] = 10.0 ** -found[DOMINANCE_P]
         return found | {"heterozygous_effect": (slope + found["dominance"]) / (2 * slope)}
+
+
+def score_and_covariance(scores: Scores) -> Arrays:
+    """Return S and C, which is all that a meta-analysis needs, on (sites, traits)."""
+    pooled = scores.with_alts_pooled()
+    covariance = pooled.information[:, None] / pooled.scale[..., None, None] ** 2
+    found = {
+        "score_count": pooled.score[..., 0],
+        "score_het": pooled.score[..., 1],
+        "variance_count": covariance[..., 0, 0],
+        "variance_het": covariance[..., 1, 1],
+        "covariance": covariance[..., 0, 1],
+    }
+    return {name: np.where(scores.status, np.nan, values) for name, values in found.items()}
 
 
 def fit_models(scores: Scores, models: Sequence[float | None]) -> Arrays:
@@ -96,6 +115,22 @@ def _fit_dominance(scores: Scores, additive: _Estimate) -> tuple[_Estimate, Floa
         before=additive,
     )
     return dominance, additive.beta - overlap[:, None] * dominance.beta
+
+
+def _dominance_test(scores: Scores, dominance: _Estimate) -> Floats:
+    squares = (dominance.beta / dominance.standard_error) ** 2
+    found, tested = np.full(squares.shape, np.nan), ~np.isnan(squares)
+    n, q = (
+        np.broadcast_to(v[:, None], tested.shape)[tested]
+        for v in (scores.n_samples, scores.n_covariates)
+    )
+    if scores.is_scale_estimated:
+        # The paper's k of one feature, with x among the covariates.
+        statistic = n * np.minimum(squares[tested] / (squares[tested] + n - q - 3), BELOW_ONE)
+        found[tested] = pvalues.neg_log10_p(statistic, [1.0], n, q + 1)
+    else:
+        found[tested] = pvalues.neg_log10_p(squares[tested], [1.0], n, method="asymptotic")
+    return found
 
 
 def _fit_genotypic(scores: Scores) -> tuple[_Estimate, Floats]:

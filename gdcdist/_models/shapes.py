@@ -85,7 +85,8 @@ def warn_of_spread(design: Design, is_uneven: Array, remedies: Mapping[str, str]
 def _warn(design: Design, is_flagged: Array, problem: str, remedies: list[str | None]) -> None:
     if traits := np.array(design.trait_names)[is_flagged].tolist():
         advice = f" Use {' or '.join(filter(None, remedies))}." if any(remedies) else ""
-        warn_of_validity(f"The trait {preview(traits)} {problem}.{advice}", traits=traits)
+        first = next((name for name, (*_, words) in REMEDIES.items() if words in remedies), "")
+        warn_of_validity(f"The trait {preview(traits)} {problem}.{advice}", traits, first)
 
 
 def _is_visibly_not_gaussian(residuals: Floats, n: int) -> bool:

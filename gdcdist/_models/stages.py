@@ -8,7 +8,7 @@ bring a saddle-point p-value, that takes its place.
 Manual: docs/method.md, "P-values".
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -17,7 +17,7 @@ import numpy as np
 
 from gdcdist import pvalues
 from gdcdist._models.counts import Counts, genotype_counts
-from gdcdist._models.effects import effect_sizes, fit_models
+from gdcdist._models.effects import effect_sizes, fit_models, score_and_covariance
 from gdcdist._models.gdc import feature_weights, gdc_statistics
 from gdcdist._models.model import Stage, Tests
 from gdcdist._models.quality import hwe_p_value, imputation_info
@@ -33,6 +33,8 @@ def stages_for(tests: Tests, case_noun: str | None = None) -> dict[str, Stage]:
         "statistics": Stage(partial(statistics, bs=tests.bs)),
         "p_values": Stage(partial(gdc_p_values, tests=tests), ("scores", "statistics")),
         "effects": _each(effect_sizes),
+        "additive": Stage(partial(additive_test, is_limit=is_limit)),
+        "covariance": _each(score_and_covariance),
     }
     if tests.method == "screen":
         found["bounds"] = Stage(dict, ("p_values",))
@@ -58,6 +60,15 @@ def stages_of_counts(measure: str | None) -> dict[str, Stage]:
         "hardy_weinberg": _each(_of_counts, "hwe_p_value", hwe_p_value),
         "imputation": _each(_of_counts, "info", partial(imputation_info, measure=measure)),
     }
+
+
+def evaluate(block: Sequence[Scores], stages: Mapping[str, Stage]) -> Arrays:
+    """Run the stages here and now, and return all that they give."""
+    found: dict[str, Any] = {"scores": block}
+    for name, (function, inputs) in stages.items():
+        found[name] = function(*map(found.get, inputs))
+    # Later stages have working arrays under the names of earlier ones' outputs.
+    return {name: v for stage in reversed(list(stages)) for name, v in found[stage].items()}
 
 
 def _each(function: Callable[..., Arrays], *arguments: Any) -> Stage:
@@ -135,6 +146,11 @@ def classical_models(
     tests = p_values(cases, "asymptotic" if is_limit else "exact")
     tests = _refined(tests, block, [("model", h) for h in models])
     return fits | {f"model_{name}": values for name, values in tests.items()}
+
+
+def additive_test(block: Sequence[Scores], *, is_limit: bool) -> Arrays:
+    found = classical_models(block, [0.5], is_limit=is_limit)
+    return _both_scales(found["model_neg_log10_p"], "additive_")
 
 
 def combined_test(block: Sequence[Scores], tests: Arrays, bs: Sequence[float]) -> Arrays:

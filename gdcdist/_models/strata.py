@@ -19,11 +19,13 @@ import numpy as np
 
 from gdcdist._errors import InputError
 from gdcdist._models.design import Design, UntestableTraitError, usable_samples
-from gdcdist._models.effects import DIPLOID, JOINT_EFFECTS, effect_sizes
+from gdcdist._models.effects import DIPLOID, DOMINANCE_P, JOINT_EFFECTS, effect_sizes
 from gdcdist._models.model import FeatureTile, Fit, Model, ReadAgain, Screen, Stage, Tests
 from gdcdist._models.scores import Scores
 from gdcdist._sums.sums import PanelChunk, Panels, Sums
 from gdcdist._typing import Array, Floats
+
+_OF_DIPLOIDS = (*JOINT_EFFECTS, DOMINANCE_P)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ class Stratum:
             yield Scores.untested(sums.rows, untested, sums.n_features, self.status[untested])
 
     def diploid_effects(self, parts: Sequence[Sums], contigs: Array, read: ReadAgain) -> Floats:
-        """Return `JOINT_EFFECTS` among the diploid samples, on (effects, rows, traits)."""
+        """Return `_OF_DIPLOIDS` among the diploid samples, on (effects, rows, traits)."""
         assert self.fit is not None
         assert self.is_diploid is not None
         is_diploid = self.is_diploid
@@ -92,11 +94,11 @@ class Stratum:
         def read_diploid(rows: Array) -> Iterator[FeatureTile]:
             return (tile._replace(features=partial(masked, tile)) for tile in read(rows))
 
-        found = np.full((len(JOINT_EFFECTS), len(contigs), len(self.status)), np.nan)
+        found = np.full((len(_OF_DIPLOIDS), len(contigs), len(self.status)), np.nan)
         parts = [sums.under(DIPLOID) for sums in parts]
         for scores in self.fit.finish(parts, contigs, lambda scores: scores, read_diploid):
             effects, traits = effect_sizes(scores), np.flatnonzero(self.status == 0)[scores.traits]
-            found[:, scores.rows[:, None], traits] = [effects[name] for name in JOINT_EFFECTS]
+            found[:, scores.rows[:, None], traits] = [effects[name] for name in _OF_DIPLOIDS]
         return found
 
 
@@ -153,7 +155,7 @@ class StratifiedFit(Fit):
             for at, scores in enumerate(block):
                 if of_row[scores.rows[0]] == number:
                     refined, places = dict(scores.refined), np.ix_(scores.rows, scores.traits)
-                    for name, values in zip(JOINT_EFFECTS, effects, strict=True):
+                    for name, values in zip(_OF_DIPLOIDS, effects, strict=True):
                         refined[DIPLOID, name] = np.where(scores.status, np.nan, values[places])
                     block[at] = replace(scores, refined=refined)
         return block

@@ -9,6 +9,7 @@ import xarray as xr
 from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._results.layout import PREFIXES, PROVENANCE, SCANS, Layout, provenance_text, scans_in
 from gdcdist._results.outputs import NEG_LOG10_P
+from gdcdist._results.scan_tests import ADDITIVE, DOMINANCE, GDC, find_tests
 
 # What a later scan puts before the name of a dimension that it needs for itself.
 DISPLACED = "input_"
@@ -66,7 +67,14 @@ def choose(
     if b is not None:
         matches = [isinstance(b, Real) and math.isclose(b, value) for value in layout.b]
         if not any(matches):
-            raise InputError(f"b must be one of the scan's values ({_listed(layout)}), not {b!r}.")
+            remedy = (
+                " For the additive test, give test='additive' (--test additive)."
+                if b == 4 and layout.has(results, "additive_p_value")
+                else ""
+            )
+            raise InputError(
+                f"b must be one of the scan's values ({_listed(layout)}), not {b!r}.{remedy}"
+            )
         chosen["b"] = matches.index(True)
     slices = {dim: slice(at, at + 1) for dim, at in chosen.items()}
     results = results.isel(slices, missing_dims="ignore")
@@ -74,9 +82,20 @@ def choose(
     if test is None and b is None:
         return results, layout
     tests = tuple(each for each in layout.tests if each.name == (test or layout.main_test))
+    further = tuple(find_tests(results, layout.prefix, layout.b, on_request=True))
+    tests = tests or tuple(each for each in further if each.name == test)
+    if not tests and test == ADDITIVE:
+        tests = tuple(each for each in layout.tests if (each.name, each.b) == (GDC, 4))
     if not tests:
-        names = dict.fromkeys(each.name for each in layout.tests)
-        raise InputError(f"The results have no test {test!r}. They have {preview(names, 20)}.")
+        names = dict.fromkeys(each.name for each in (*layout.tests, *further))
+        again = (
+            " Scan again to get it."
+            if test in (ADDITIVE, DOMINANCE) and layout.rows == "variants"
+            else ""
+        )
+        raise InputError(
+            f"The results have no test {test!r}. They have {preview(names, 20)}.{again}"
+        )
     if b is not None and "b" not in tests[0].place:
         raise InputError(f"The test {test!r} has no b. Give one or the other.")
     return results, replace(layout, tests=tests)

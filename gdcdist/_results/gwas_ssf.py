@@ -17,7 +17,7 @@ from gdcdist._errors import InputError, preview, warn
 from gdcdist._results import formatting, ssf_metadata, tsv_cells
 from gdcdist._results.choosing import choose, require_one_b, require_variants
 from gdcdist._results.layout import Layout
-from gdcdist._results.scan_tests import GDC
+from gdcdist._results.scan_tests import ADDITIVE, GDC
 from gdcdist._results.streaming import iter_blocks
 from gdcdist._results.tables import (
     BATCH_ROWS,
@@ -74,7 +74,8 @@ def write_gwas_ssf(
     trait, b
         Which to write, where the results hold several.
     test
-        Whose p-values to write: ``"gdc"``, or ``"omnibus"``, the default if the scan has it.
+        Whose p-values to write: ``"gdc"``, ``"additive"``, or ``"omnibus"``, the default if the
+        scan has it.
     genome_assembly
         The assembly of the positions, such as "GRCh38".
     metadata
@@ -104,7 +105,7 @@ def write_gwas_ssf(
     ['trait.tsv.gz', 'trait.tsv.gz-meta.yaml']
     """
     results, layout = choose(results, trait, b, prefer="variants", one_trait=True)
-    check_choice("test", test or GDC, (GDC, "omnibus"))
+    check_choice("test", test or GDC, (GDC, "omnibus", ADDITIVE))
     results, layout = choose(results, None, None, test or layout.main_test)
     _check_results(results, layout)
     location = Location(path, storage_options)
@@ -140,12 +141,19 @@ def write_gwas_ssf(
         )
     sidecar.write("", document)
     export.report(location)
+    if (chosen := layout.tests[0]).name != ADDITIVE and chosen.b != 4:
+        logging.getLogger("gdcdist").info(
+            f"In this file p_value is that of {chosen.name} at b = {chosen.b:g}, and not of "
+            "beta over standard_error. For programs that assume so, give "
+            "test='additive' (--test additive)."
+        )
 
 
 def _check_results(results: xr.Dataset, layout: Layout) -> None:
     require_variants(layout, "write_gwas_ssf")
-    require_one_b(layout)
-    if layout.has(results, "bound"):
+    if layout.tests[0].name != ADDITIVE:
+        require_one_b(layout)
+    if layout.is_screened(results, layout.tests[0]):
         raise InputError(
             "With method='screen' most p-values are bounds, which GWAS-SSF cannot mark as such. "
             "Scan with method='exact'."

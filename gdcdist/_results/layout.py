@@ -14,11 +14,13 @@ from gdcdist._errors import InputError
 from gdcdist._results import released_guesses
 from gdcdist._results.outputs import NEG_LOG10_P
 from gdcdist._results.scan_tests import GDC, ScanTest, find_tests
-from gdcdist._text import text_of
+from gdcdist._text import as_text, text_of
 from gdcdist._typing import Array
 
 GENOME_WIDE = 5e-8
 FAMILY_WISE = 0.05
+# A report shows nothing of a smaller group of samples.
+FEWEST_SHOWN = 5
 PROVENANCE = "gdc_provenance"
 # The kinds of scan, by the dimension of their rows.
 SCANS = {"variants": "variants", "windows": "sets"}
@@ -171,7 +173,14 @@ def neg_log10_threshold(threshold: Any) -> float:
 
 
 def provenance(results: xr.Dataset) -> dict[str, Any]:
-    return dict(json.loads(provenance_text(results) or "{}"))
+    """Where traits were scanned in different ways, that of their scan if they share one."""
+    record = dict(json.loads(provenance_text(results) or "{}"))
+    if "scans" in record and "traits" in results.coords:
+        traits = set(as_text(np.atleast_1d(results["traits"].values)))
+        for scan in record["scans"]:
+            if traits <= set(scan["settings"]["traits"]):
+                return {**record, **scan, "warnings": record.get("warnings", [])}
+    return record
 
 
 def with_absent_chunks(text: str, absent: Iterable[tuple[str, str]]) -> str:

@@ -1,5 +1,6 @@
 """The lead variant of each locus, and the genetic model that fits it best."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -10,22 +11,18 @@ import xarray as xr
 from gdcdist._errors import InputError
 from gdcdist._results.choosing import choose, one_scan, require_variants
 from gdcdist._results.formatting import site_columns
-from gdcdist._results.layout import GENOME_WIDE, PLACES, Layout, neg_log10_threshold, provenance
+from gdcdist._results.genetic_model import EFFECTS, JOINT_FIT, best_models, is_by_sex
+from gdcdist._results.layout import GENOME_WIDE, PLACES, Layout, neg_log10_threshold
 from gdcdist._results.loci import WINDOW, find_loci
 from gdcdist._results.outputs import QUALITY
 from gdcdist._results.scan_tests import GDC
 from gdcdist._results.streaming import is_stored, iter_variables
 from gdcdist._results.validity import repeat_warnings
-from gdcdist._tables.contigs import Contigs
 from gdcdist._typing import Array
 
-_EFFECTS = ["alt_frequency", "beta", "standard_error", "heterozygous_effect"]
-_JOINT_FIT = ["n", "genotypic_beta", "dominance", "dominance_standard_error"]
 # What it takes to judge a hit, if the results have it.
 _EVIDENCE = (*QUALITY, "n_hom_ref", "n_het", "n_hom_alt", "dominance", "dominance_standard_error")
-LEAD_OUTPUTS = tuple(dict.fromkeys([*_EFFECTS, *_JOINT_FIT, "bound", *_EVIDENCE]))
-# Two-sided 1%: the evidence that a simpler model must face before it is given up.
-_CLEAR = 2.576
+LEAD_OUTPUTS = tuple(dict.fromkeys([*EFFECTS, *JOINT_FIT, "bound", *_EVIDENCE]))
 
 
 def lead_variants(
@@ -52,16 +49,17 @@ def lead_variants(
         Limit the table to one trait, or to one b. Loci are found for each trait and test
         separately. If the scan has the omnibus test, that takes the place of GDC.
     test
-        Limit it to ``"gdc"``, ``"omnibus"``, ``"combined"`` or one of the scan's ``models``.
+        Limit it to ``"gdc"``, ``"omnibus"``, ``"combined"`` or one of the scan's ``models``; or
+        ask for ``"additive"`` or ``"dominance"``.
 
     Returns
     -------
     pandas.DataFrame
         One row per trait, test and locus, strongest first within each trait and test. ``model``
-        describes the ALT allele: "additive" unless dominance is significant at 1% and
-        "dominant" or "recessive" fits better; "overdominant" or "underdominant" if
-        heterozygotes lie above or below both homozygotes, each at 1%; "undetermined" if they
-        only seem to, or with two genotype classes. ``variant`` is the index along ``variants``.
+        describes the ALT allele: "additive" if heterozygotes clearly lie between the homozygotes;
+        "dominant" or "recessive" if dominance is significant at 1% and that fits better;
+        "overdominant" or "underdominant" if heterozygotes lie above or below both homozygotes,
+        each at 1%; and otherwise "undetermined". ``variant`` is the index along ``variants``.
         If the scan has other tests than GDC, a column ``test`` says whose p-value a row has, and
         their ``b`` is NaN. The last columns help to judge a hit: ``hwe_p_value``, ``info``, the
         genotype counts, and ``dominance`` with its standard error.
@@ -76,23 +74,40 @@ def lead_variants(
     1   var20  recessive
     """
     cutoff = neg_log10_threshold(threshold)
-    if not isinstance(window, Real) or not float(window) >= 0:
-        raise InputError(f"window must be a number of base pairs, at least 0, not {window!r}.")
+    check_window(window)
     results = one_scan(results, "variants")
     has_only_b = all(each.name == GDC for each in Layout.of(results).tests)
     results, layout = choose(results, trait, b, test)
     require_variants(layout, "lead_variants")
     repeat_warnings(results, layout.traits)
+    has_only_b &= test in (None, GDC)
     if layout.main_test != GDC:  # It finds what GDC does, which would all be listed twice.
         layout = replace(layout, tests=tuple(each for each in layout.tests if each.name != GDC))
+    leads = _leads(results, layout, _outputs(results, layout), cutoff, window)
+    leads = leads.sort_values(["series", "neg_log10_p", "variant"], ascending=[True, False, True])
+    return as_lead_table(results, layout, leads, names_test=not has_only_b)
+
+
+def check_window(window: int) -> int:
+    if not isinstance(window, Real) or not float(window) >= 0:
+        raise InputError(f"window must be a number of base pairs, at least 0, not {window!r}.")
+    return int(min(window, 2**40))
+
+
+def _outputs(results: xr.Dataset, layout: Layout) -> list[str]:
+    optional = (name for name in ("bound", *_EVIDENCE) if layout.has(results, name))
+    return list(dict.fromkeys([*EFFECTS, *JOINT_FIT, *optional]))
+
+
+def as_lead_table(
+    results: xr.Dataset, layout: Layout, leads: pd.DataFrame, *, names_test: bool
+) -> pd.DataFrame:
+    """From what `with_details` gives, and the loci's sizes and ends, to the public columns."""
     bound = ["bound"] if layout.has(results, "bound") else []
     evidence = [name for name in _EVIDENCE if layout.has(results, name)]
-    outputs = list(dict.fromkeys([*_EFFECTS, *_JOINT_FIT, *bound, *evidence]))
-    leads = _leads(results, layout, outputs, cutoff, window)
-    leads = leads.sort_values(["series", "neg_log10_p", "variant"], ascending=[True, False, True])
     traits, tests = np.divmod(leads["series"].to_numpy(), len(layout.tests))
     leads = leads.assign(
-        model=_best_models(leads, _is_by_sex(results, leads["contig"])),
+        model=best_models(leads, is_by_sex(results, leads["contig"])),
         trait=np.array(layout.traits, object)[traits],
         b=np.array([each.b for each in layout.tests])[tests],
         test=np.array([each.name for each in layout.tests], object)[tests],
@@ -101,8 +116,8 @@ def lead_variants(
         is_screened = np.array([layout.is_screened(results, each) for each in layout.tests])
         leads["bound"] = leads["bound"].where(is_screened[tests], 0)
     columns = ["trait", "b", "contig", "position", "id", "ref", "alt", "p_value", "neg_log10_p"]
-    columns += [*_EFFECTS, *bound, "model", "n_significant", "locus_start", "locus_end", "variant"]
-    return leads[columns + ([] if has_only_b else ["test"]) + evidence].reset_index(drop=True)
+    columns += [*EFFECTS, *bound, "model", "n_significant", "locus_start", "locus_end", "variant"]
+    return leads[columns + (["test"] if names_test else []) + evidence].reset_index(drop=True)
 
 
 def _leads(
@@ -131,8 +146,17 @@ def _leads(
     leads = hits.iloc[loci.lead].assign(
         n_significant=loci.size, locus_start=loci.start, locus_end=loci.end
     )
-    if not is_deferred:
-        return leads
+    return with_details(results, layout, leads) if is_deferred else leads
+
+
+def with_details(
+    results: xr.Dataset, layout: Layout, leads: pd.DataFrame, more: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Add the sites and outputs of the rows' ``variant`` and ``series``, in the same order."""
+    outputs = [*_outputs(results, layout), *more]
+    details = layout.names(results, layout.of_each_test("p_value") + outputs) + layout.site_names(
+        results
+    )
     # Without leads, a block of no rows still gives the columns their types.
     source = results if len(leads) else results.isel(variants=slice(0))
     found = []
@@ -142,7 +166,7 @@ def _leads(
         found.append(
             part.assign(**_sites(block, row), **_values(block, layout, outputs, row, series))
         )
-    return pd.concat(found)
+    return pd.concat(found).loc[leads.index]
 
 
 def _sites(block: xr.Dataset, row: Array) -> dict[str, Array]:
@@ -163,48 +187,3 @@ def _values(
 
     p_value = gathered([each.family + "p_value" for each in layout.tests])
     return {"p_value": p_value} | {name: gathered([name] * len(layout.tests)) for name in outputs}
-
-
-def _is_by_sex(results: xr.Dataset, names: pd.Series) -> Array:
-    """A TSV does not say which contigs were tested by sex, so there their names must tell."""
-    record = provenance(results)
-    contigs = Contigs.of(results) if "contig_id" in results.variables else Contigs([])
-    by_sex = {
-        contigs.standard(name)
-        for part in record.get("parts", [record])
-        for name in part.get("contigs_by_sex", ("X", "Z"))
-    }
-    return np.array([contigs.standard(name) in by_sex for name in names], bool)
-
-
-def _best_models(fit: pd.DataFrame, is_by_sex: Array) -> Array:
-    """Compare the steps from each homozygote to the heterozygote with their standard errors."""
-    slope, dominance = fit["genotypic_beta"], fit["dominance"]
-    dominance_error = fit["dominance_standard_error"]
-    z_dominance = dominance / dominance_error
-    # The additive estimate is independent of the dominance estimate, and equals
-    # slope + overlap * dominance. That gives the covariance of the joint fit.
-    overlap = (fit["beta"] - slope) / dominance
-    # The additive fit's residual variance includes what dominance explains.
-    freedom = fit["n"] - 3
-    variance = fit["standard_error"] ** 2 * (freedom + 1) / (freedom + z_dominance**2)
-    # On X the joint fit is of the diploid sex alone and beta of both, so beta cannot tell. Under
-    # Hardy-Weinberg proportions the allele count has the variance 2pq, heterozygosity the slope
-    # q - p on it, and what that leaves of heterozygosity the variance (2pq)^2.
-    frequency = fit["alt_frequency"]
-    overlap = overlap.mask(is_by_sex, 1 - 2 * frequency)
-    variance = variance.mask(is_by_sex, 2 * frequency * (1 - frequency) * dominance_error**2)
-    above_ref = (dominance + slope) / (variance + ((1 - overlap) * dominance_error) ** 2) ** 0.5
-    above_alt = (dominance - slope) / (variance + ((1 + overlap) * dominance_error) ** 2) ** 0.5
-    apart = slope / (variance + (overlap * dominance_error) ** 2) ** 0.5
-    misfit = np.minimum(abs(above_ref), abs(above_alt))
-    rules = {
-        "additive": abs(z_dominance) < _CLEAR,
-        "overdominant": (above_ref > _CLEAR) & (above_alt > _CLEAR),
-        "underdominant": (above_ref < -_CLEAR) & (above_alt < -_CLEAR),
-        # Equal homozygotes fit best, but one of them may yet equal the heterozygotes.
-        "undetermined": z_dominance.isna() | (abs(apart) < np.minimum(misfit, abs(z_dominance))),
-        "recessive": (misfit < abs(z_dominance)) & (abs(above_ref) == misfit),
-        "dominant": misfit < abs(z_dominance),
-    }
-    return np.select(list(rules.values()), list(rules), "additive")

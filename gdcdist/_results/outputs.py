@@ -14,6 +14,7 @@ from gdcdist._status import Bound, Status
 COUNT = "count"
 NEG_LOG10_P = "neg_log10_p"
 GENOTYPE_COUNTS = ("n_hom_ref", "n_het", "n_hom_alt")
+SCORES = ("score_count", "score_het", "variance_count", "variance_het", "covariance")
 # The columns in which a table states its kind of scan and of trait. The prefix keeps them apart
 # from columns that users add.
 SCAN_COLUMN, TRAIT_TYPE_COLUMN = KIND_COLUMNS = ("gdc_scan", "gdc_trait_type")
@@ -36,6 +37,8 @@ class Output(NamedTuple):
     flags: type[IntEnum] | None = None
     # For a test: whether reports put it before the others.
     ranks_first: bool = False
+    # And whether they show it only if it is asked for by name.
+    on_request: bool = False
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -112,6 +115,15 @@ _ALL = (
         for noun in ("cases", "events")
         for name, alleles in _GENOTYPES.items()
     ),
+    Output("additive_p_value", "additive", "p-value of the additive effect"),
+    Output("dominance_p_value", "effects", "p-value of dominance, whatever the additive effect"),
+    Output("score_count", "covariance", "score of the ALT count"),
+    Output("score_het", "covariance", "score of the heterozygote indicator"),
+    Output("variance_count", "covariance", "variance of the score of the ALT count"),
+    Output("variance_het", "covariance", "variance of the score of the heterozygote indicator"),
+    Output("covariance", "covariance", "covariance of the two scores"),
+    Output("additive_neg_log10_p", "additive", "-log10 of the additive p-value", on_request=True),
+    Output("dominance_neg_log10_p", "effects", "-log10 of dominance's p-value", on_request=True),
 )
 OUTPUTS = {output.name: output for output in _ALL}
 

@@ -1,6 +1,7 @@
 """What an interrupted scan has finished, and whether that still holds."""
 
 import json
+import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -57,6 +58,8 @@ class Progress:
 
     def record_sources(self) -> None:
         """Note the state of the inputs, which the finished pieces have been found to agree with."""
+        if any(not source.location.is_local for source in self._sources.values()):
+            time.sleep(1)  # Servers give dates in whole seconds. A later edit must get a later one.
         snapshots = {part.identity: part.snapshot(rows) for part, rows in self._read_for(None)}
         write_document(self._location, self._key, snapshots)
 

@@ -11,7 +11,7 @@ import xarray as xr
 from gdcdist._results.outputs import NEG_LOG10_P, OUTPUTS
 from gdcdist._text import as_text
 
-GDC = "gdc"
+GDC, ADDITIVE, DOMINANCE = "gdc", "additive", "dominance"
 
 
 class ScanTest(NamedTuple):
@@ -26,18 +26,29 @@ class ScanTest(NamedTuple):
     # Where it lies along the dimensions of those outputs.
     place: dict[str, int]
     ranks_first: bool
+    # Whether it is GDC at b = 4 beside the omnibus, where readers look for the additive test.
+    is_called_additive: bool = False
 
     @property
     def label(self) -> str:
         if math.isnan(self.b):
             return self.name
+        if self.is_called_additive:
+            return ADDITIVE
         return f"b = {self.b:g}" if self.name == GDC else f"{self.name}, b = {self.b:g}"
 
 
-def find_tests(results: xr.Dataset, prefix: str, b: tuple[float, ...]) -> Iterator[ScanTest]:
+def find_tests(
+    results: xr.Dataset, prefix: str, b: tuple[float, ...], *, on_request: bool = False
+) -> Iterator[ScanTest]:
     """Yield the tests in the order of reports."""
+    has_omnibus = f"{prefix}omnibus_{NEG_LOG10_P}" in results.variables and any(
+        0 < v < 4 for v in b
+    )
     for output in sorted(OUTPUTS.values(), key=lambda output: not output.ranks_first):
         if not output.name.endswith(NEG_LOG10_P) or prefix + output.name not in results.variables:
+            continue
+        if output.on_request != on_request:
             continue
         family = output.name.removesuffix(NEG_LOG10_P)
         further = [dim for dim in output.dims if dim != "b"]
@@ -47,4 +58,6 @@ def find_tests(results: xr.Dataset, prefix: str, b: tuple[float, ...]) -> Iterat
             place = dict(zip(output.dims, index, strict=True))
             name = " ".join(labels[dim][place[dim]] for dim in further) or family[:-1] or GDC
             test_b = b[place["b"]] if "b" in place else math.nan
-            yield ScanTest(name, test_b, family, place, output.ranks_first)
+            is_additive = has_omnibus and test_b == 4
+            if not (is_additive and output.ranks_first):  # There the omnibus only repeats GDC.
+                yield ScanTest(name, test_b, family, place, output.ranks_first, is_additive)

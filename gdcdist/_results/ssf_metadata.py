@@ -9,7 +9,7 @@ import yaml
 
 from gdcdist._errors import InputError, suggest, warn
 from gdcdist._results.layout import Layout, provenance
-from gdcdist._results.scan_tests import GDC
+from gdcdist._results.scan_tests import ADDITIVE, GDC
 from gdcdist._results.validity import stored_messages
 from gdcdist._version import __version__
 
@@ -116,7 +116,9 @@ def document(
         f"{_ESTIMATES[trait_type]}."
     )
     test = f"the generalized distance covariance (GDC) test with b = {b:g}"
-    if layout.tests[0].name != GDC:
+    if layout.tests[0].name == ADDITIVE:
+        b, test = 4, "the test of beta"
+    elif layout.tests[0].name != GDC:
         test = f"an omnibus of the genotypic test and {test}"
     notes = f"p_value is from {test}, which "
     if b == 4:

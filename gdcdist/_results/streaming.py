@@ -48,3 +48,19 @@ def is_stored(results: xr.Dataset, layout: Layout) -> bool:
     outputs = [v for name, v in results.variables.items() if str(name).startswith(layout.prefix)]
     views = stored_views(variable.data for variable in outputs if variable.chunks)
     return bool(views) and all(view.sources[0].name.startswith(layout.prefix) for view in views)
+
+
+def held_or_stored(results: xr.Dataset) -> xr.Dataset:
+    """For work that looks at results many times. A lazy scan is computed."""
+    layout = Layout.of(results)
+    names = [name for name in results.data_vars if str(name).startswith(layout.prefix)]
+    kept = results[[*layout.site_names(results), *names]]
+    return kept if is_stored(kept, layout) else kept.compute()
+
+
+def read_column(results: xr.Dataset, layout: Layout, output: str) -> Array:
+    """Return an output of the first trait and test, for all rows."""
+    blocks = iter_variables(results, layout.rows, layout.names(results, [output]))
+    return np.concatenate(
+        [layout.of_test(block, output, layout.tests[0])[:, 0] for _, block in blocks]
+    )

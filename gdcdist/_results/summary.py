@@ -16,6 +16,7 @@ from gdcdist._results.layout import SCANS, Layout, provenance, significance_leve
 from gdcdist._results.outputs import GENOTYPE_COUNTS, QUALITY
 from gdcdist._results.scan_tests import GDC
 from gdcdist._results.summary_text import (
+    UNLESS_POLYGENIC,
     advice_on_inflation,
     aligned,
     describe_analysis,
@@ -34,10 +35,6 @@ _SITES_SHOWN = {
     "windows": ("name", "contig", "start", "stop"),
 }
 _COUNTS = "genotypes"
-_UNLESS = (
-    "Unless the trait is highly polygenic or only a known locus was scanned, the p-values are too "
-    "small."
-)
 
 
 class _Hit(NamedTuple):
@@ -230,7 +227,7 @@ class ScanSummary:
         if not self._has_warned:
             self._has_warned = True
             advice = advice_on_inflation(self._record, self._trait_type, self._layout.rows)
-            warn(f"{line} {_UNLESS} {advice}".rstrip())
+            warn(f"{line} {UNLESS_POLYGENIC} {advice}".rstrip())
         return [line]
 
     def _warnings(self) -> list[str]:

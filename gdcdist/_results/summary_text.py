@@ -7,6 +7,10 @@ from typing import Any
 
 _LONGEST_NAME = 32
 _MOST_LISTED = 12
+UNLESS_POLYGENIC = (
+    "Unless the trait is highly polygenic or only a known locus was scanned, the p-values are too "
+    "small."
+)
 _AFTER_MIXED_MODEL = (
     "The mixed model allows for relatives and structure, but a tested chromosome keeps its own "
     "polygenic effects, which weigh most where linkage disequilibrium reaches far."

@@ -1,5 +1,6 @@
 """From a table of results, edited or not, back to the layout of a scan's result."""
 
+import json
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -60,9 +61,22 @@ def read_result_table(location: Location, outputs: Iterable[str] | None = None) 
         results[PREFIXES[rows] + NEG_LOG10_P].attrs["trait_type"] = trait_type
     if recorded := (table.schema.metadata or {}).get(PROVENANCE.encode()):
         results.attrs[PROVENANCE] = recorded.decode()
-    elif warnings := warnings_of_table(table):
-        results.attrs[PROVENANCE] = with_warnings("{}", warnings)
+    elif (record := with_warnings(_types_by_trait(table), warnings_of_table(table))) != "{}":
+        results.attrs[PROVENANCE] = record
     return results
+
+
+def _types_by_trait(table: pa.Table) -> str:
+    """Return as much of a provenance as a table with several kinds of trait has."""
+    keys = ["trait", KIND_COLUMNS[1]]
+    if not set(keys) <= set(table.column_names) or len(pc.unique(table[keys[1]])) < 2:
+        return "{}"
+    pairs = [tuple(row.values()) for row in table.group_by(keys).aggregate([]).to_pylist()]
+    if len(dict(pairs)) < len(pairs) or not set(dict(pairs).values()) <= set(TRAIT_TYPES):
+        return "{}"
+    return json.dumps(
+        {"scans": [{"settings": {"traits": [t], "trait_type": k}} for t, k in sorted(pairs)]}
+    )
 
 
 def _stated(table: pa.Table, column: str, choices: Collection[str]) -> str | None:

@@ -15,7 +15,7 @@ import xarray as xr
 from gdcdist._concurrency import in_order
 from gdcdist._errors import InputError, StorageError
 from gdcdist._results import formatting, tsv_cells
-from gdcdist._results.layout import PROVENANCE, SCANS, SITES, Layout, with_absent_chunks
+from gdcdist._results.layout import PROVENANCE, SCANS, SITES, Layout, provenance, with_absent_chunks
 from gdcdist._results.outputs import (
     KIND_COLUMNS,
     SCAN_COLUMN,
@@ -65,6 +65,16 @@ def write_rows(batches: Iterable[pa.RecordBatch], location: Location) -> None:
         with open_tsv(scratch, suffix) as file:
             for chunk in tsv_chunks(batches):
                 file.write(chunk)
+
+
+def frame_rows(frame: Any) -> list[pa.RecordBatch]:
+    """Make the rows of a small DataFrame, such as one of loci."""
+    columns = {
+        name: pa.array(values, None if values.dtype.kind in "if" else pa.string(), from_pandas=True)
+        for name in frame
+        for values in [frame[name].to_numpy()]
+    }
+    return [pa.record_batch(columns)]
 
 
 def tsv_chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
@@ -145,10 +155,19 @@ def _output_columns(block: xr.Dataset, layout: Layout, is_warned: bool) -> dict[
     prefixed = (str(name) for name in block.variables if str(name).startswith(layout.prefix))
     names = {name.removeprefix(layout.prefix) for name in prefixed}
     # A guess must not be written as if it were known.
-    trait_type = layout.stated_trait_type(block)
-    kinds = {SCAN_COLUMN: SCANS[layout.rows], TRAIT_TYPE_COLUMN: trait_type} if trait_type else {}
+    trait_type: Any = layout.stated_trait_type(block)
+    if not trait_type and (scans := provenance(block).get("scans")):
+        types = {t: s["settings"]["trait_type"] for s in scans for t in s["settings"]["traits"]}
+        trait_type = layout.cube(
+            xr.Variable(
+                (layout.rows, "traits"),
+                np.tile([types[t] for t in layout.traits], (block.sizes[layout.rows], 1)),
+            )
+        )
+    is_stated = trait_type is not None
+    kinds = {SCAN_COLUMN: SCANS[layout.rows], TRAIT_TYPE_COLUMN: trait_type} if is_stated else {}
     # Also without a warning, so that the tables of several chromosomes can be stacked.
-    if trait_type or is_warned:
+    if is_stated or is_warned:
         kinds[WARNINGS_COLUMN] = ""
     columns: dict[str, Array | str] = {}
     # A store does not keep the order of its variables, and a table's columns must not move.

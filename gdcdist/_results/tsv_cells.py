@@ -53,7 +53,7 @@ def p_column(p_value: Array, neg_log10_p: Array) -> pa.Array:
 def marked_as_text(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
     """Mark the text that a spreadsheet would run, and see to the quotes that tell of a mark."""
     done = dict(columns)
-    lacks_sign = np.zeros(len(columns["b"]), bool)
+    lacks_sign = np.zeros(len(next(iter(columns.values()))), bool)
     for name, column in columns.items():
         if pa.types.is_string(column.type) and _holds_any(column, _FIRST_CHARACTERS):
             column = _marked(column)
@@ -61,7 +61,7 @@ def marked_as_text(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
             is_special = pc.match_substring_regex(column, _SPECIAL)
             done[name] = _in_quotes(column, pc.or_(is_marked, is_special)).cast(pa.binary())
             lacks_sign |= np.asarray(pc.and_(is_marked, is_special).fill_null(False))
-    if lacks_sign.any():
+    if lacks_sign.any() and "b" in columns:
         b = _number_cells(columns["b"]).fill_null("NA")
         done["b"] = _in_quotes(b, pa.array(lacks_sign)).cast(pa.binary())
     return done

@@ -29,7 +29,16 @@ from gdcdist._typing import Array, Floats
 
 PROJECTION, PRODUCTS = "sample_pca_projection", "sample_pca_products"
 # The attributes of the components' variable, which a fit keeps.
-_NOTES = ("n_samples", "n_contigs", "n_genome_wide", "followed_contigs")
+_NOTES = (
+    "n_samples",
+    "n_markers",
+    "n_contigs",
+    "n_genome_wide",
+    "followed_contigs",
+    "n_products",
+    "eigenvalues",
+    "density",
+)
 # Ours, or else the columns that PLINK and most biobanks write.
 _NAMES = (re.compile(rf"{PROJECTION}_(\d+)"), re.compile(r"PC[_.]?(\d+)(?:_AVG)?", re.IGNORECASE))
 # The products of so many leading components are tested, each beyond those before.
@@ -89,6 +98,7 @@ def warn_of_components(
             f"{PRODUCTS} from products={count} of add_principal_components ({how}--pc-products "
             f"{count}).{again or relatives}",
             traits=needed,
+            remedy=f"products={count}",
         )
 
 

@@ -17,6 +17,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gdcdist._concurrency import memory_limit, single_threaded_blas
@@ -26,6 +27,7 @@ from gdcdist._errors import InputError
 from gdcdist._models.design import check_size, usable_samples
 from gdcdist._models.mixed import eigenvectors
 from gdcdist._models.mixed.markers import EQUILIBRIUM, Choice, MarkerRun
+from gdcdist._results.layout import FEWEST_SHOWN
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION, products_of, warn_of_single_contigs
 from gdcdist._scan.markers import Candidates, ChosenMarkers, find_candidates
 from gdcdist._scan.sample_data import Variables, read_design
@@ -33,6 +35,7 @@ from gdcdist._scan.settings import check_seed
 from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._storage.location import PathLike, StorageOptions
 from gdcdist._sums.marker_bytes import WIDTH, sum_by_state
+from gdcdist._tables.sample_ids import SampleIds
 from gdcdist._typing import Array, Arrays, Floats
 from gdcdist._version import __version__
 
@@ -40,6 +43,7 @@ logger = logging.getLogger("gdcdist")
 
 _CHOICE = Choice(min_frequency=0.05, min_call_rate=0.9, max_r_squared=0.2)
 _MOST_STEPS = 24
+_GRID = 20
 _PAIRS = "component_products"
 
 
@@ -52,7 +56,7 @@ def add_principal_components(
     markers: Any = None,
     seed: int = 0,
     progress: bool = True,
-    checkpoint: PathLike | None = None,
+    checkpoint: PathLike | Checkpoint | None = None,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Compute principal components of the genotypes, as covariates for population structure.
@@ -134,6 +138,11 @@ def add_principal_components(
     projection, values = np.full((len(is_used), n), np.nan), found["values"]
     projection[is_used] = found["projection"]
     notes = {"n_samples": n_samples} | json.loads(found["notes"].item())
+    notes |= {
+        "n_products": int(products),
+        "eigenvalues": values.tolist(),
+        "density": _density(found["projection"]),
+    }
     warn_of_single_contigs(notes, n)
     variables: dict[str, Any] = {
         PROJECTION: (("samples", "components"), projection, notes),
@@ -162,8 +171,30 @@ def _components(candidates: Candidates, n: int, seed: int, progress: bool) -> Ar
     return {
         "projection": (found.vectors * np.sign(largest)).T * np.sqrt(values),
         "values": values,
-        "notes": np.array(json.dumps(_followed_contigs(chosen, found.vectors))),
+        "notes": np.array(
+            json.dumps(
+                _followed_contigs(chosen, found.vectors) | {"n_markers": len(chosen.markers.index)}
+            )
+        ),
     }
+
+
+def _density(projection: Floats) -> list[int]:
+    """Count the samples in a grid over the first two components, for reports that are shared."""
+    counts = np.histogram2d(projection[:, 0], projection[:, :2][:, -1], _GRID)[0].astype(int)
+    return np.where(counts < FEWEST_SHOWN, 0, counts).ravel().tolist()
+
+
+def components_table(ds: xr.Dataset) -> pd.DataFrame:
+    """With the IDs, as a table of covariates. Samples without components are left out."""
+    ids = SampleIds.of(ds)
+    table = {"FID": ids.families, "IID": ids.individuals}
+    columns = {name: column.to_pylist() for name, column in table.items() if column is not None}
+    columns |= {f"PC{at}": values for at, values in enumerate(ds[PROJECTION].values.T, 1)}
+    if PRODUCTS in ds:
+        pairs = zip(*np.tril_indices(len(columns)), ds[PRODUCTS].values.T, strict=False)
+        columns |= {f"PC{i + 1}xPC{j + 1}": values for i, j, values in pairs}
+    return pd.DataFrame(columns).dropna()
 
 
 def samples_in_tests(

@@ -12,10 +12,10 @@ from gdcdist._digest import digest
 from gdcdist._engine.execution import stored_views
 from gdcdist._engine.graph import reduce_over_samples
 from gdcdist._engine.held import HeldLists
-from gdcdist._errors import InputError
+from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.block_reading import GenotypeBlock
 from gdcdist._genotypes.encodings import Encoding, HardCalls, Sites
-from gdcdist._genotypes.selection import read_variable, select
+from gdcdist._genotypes.selection import read_variable, select, take
 from gdcdist._genotypes.variable import Genotypes, find_genotypes
 from gdcdist._genotypes.view import state_of
 from gdcdist._models.mixed.markers import Choice, MarkerRun, Markers, marker_runs
@@ -23,7 +23,7 @@ from gdcdist._scan.sex_chromosomes import NOT_AUTOSOMES
 from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._sums import marker_bytes
 from gdcdist._tables.contigs import Contigs, highest_number
-from gdcdist._tables.sample_ids import same_samples
+from gdcdist._tables.sample_ids import match_samples, same_samples, unique_ids
 from gdcdist._typing import Array
 
 logger = logging.getLogger("gdcdist")
@@ -32,6 +32,7 @@ _MOST_CANDIDATES = 500_000
 _MOST_FOLDS = 32
 # The parts do not follow the number of threads, so that sums are the same on any machine.
 _FEWEST_PARTS, _PART_BYTES = 8, 2**26
+_TO_CHOOSE_FROM = "gdc_array"
 _BATCH_VALUES = 2**16
 
 
@@ -90,13 +91,14 @@ def find_candidates(
         samples = same_samples(ds, given, "the markers")[samples]
     elif given is not None:
         source = select(ds, variants=given)
-    choice = choice if given is None else Choice()
+    is_chosen = given is None or _TO_CHOOSE_FROM in getattr(given, "attrs", ())
+    choice = choice if is_chosen else Choice()
     genotypes = find_genotypes(source, None, "call_genotype").with_columns(source, "variant_contig")
     named = Contigs.of(source)
     names = named.standard_names
     contigs = read_variable(source, "variant_contig")
     index = np.flatnonzero(~np.isin([*names, "X"], NOT_AUTOSOMES)[contigs])
-    if given is None and len(index) > _MOST_CANDIDATES:
+    if is_chosen and len(index) > _MOST_CANDIDATES:
         index = index[np.linspace(0, len(index) - 1, _MOST_CANDIDATES).astype(int)]
     if not len(index):
         raise InputError("There are no autosomal variants to take markers from.")
@@ -110,6 +112,16 @@ def find_candidates(
     )
     token = digest(genotypes.data.name, contigs, repr((names, choice, ignores_others)), samples)
     return Candidates(genotypes, job, named, len(contigs), token)
+
+
+def with_array(ds: xr.Dataset, array: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Keep the samples that an array has. Return it too, as a dataset to choose markers from."""
+    is_typed = match_samples(unique_ids(ds), unique_ids(array), "the array").rows >= 0
+    if not is_typed.any():
+        raise InputError("The array has none of the samples. Their IDs must be spelt alike.")
+    if not is_typed.all():
+        warn(f"{(~is_typed).sum():,} samples are not on the array, and are left out.")
+    return take(ds, "samples", is_typed), array.assign_attrs({_TO_CHOOSE_FROM: 1})
 
 
 def with_autosomes(

@@ -33,7 +33,7 @@ def fit_mixed_model(
     solver: str = "auto",
     seed: int = 0,
     progress: bool = True,
-    checkpoint: PathLike | None = None,
+    checkpoint: PathLike | Checkpoint | None = None,
     storage_options: StorageOptions = None,
 ) -> MixedModelFit:
     """Fit a mixed model for related or structured samples, to give to `gwas_gdc`.

@@ -1,5 +1,6 @@
 """Tie a scan to a fitted mixed model: match the samples, and check that the data are the same."""
 
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -87,6 +88,9 @@ class TiedFit:
             **self._fit._record,
             "covariates": covariates,
             "variances": variances[list(traits)].to_dict(),
+            "variance_components": json.loads(
+                table[table["trait"].isin(traits)].to_json(orient="records")
+            ),
         }
 
 

@@ -36,11 +36,18 @@ def read_status(values: Array, name: str, role: str) -> Floats:
     return status
 
 
+def is_status(values: Array) -> bool:
+    """Whether a trait seems to be a disease: it has words, or is coded 0/1, 1/2 or as by PLINK."""
+    distinct = pd.unique(values[~pd.isna(values)].astype(object))
+    keys = set(map(_key, as_text(distinct[:9]))) - {*_MISSING}
+    return keys <= {"0", "1", "2"} or keys <= _WORDS.keys()
+
+
 def check_times(times: Floats, names: list[str]) -> None:
     for column in np.flatnonzero((times < 0).any(axis=0)):
         raise InputError(
             f"The trait {names[column]!r} holds times to an event, but has the value "
-            f"{np.nanmin(times[:, column]):g}. Write NA for an unknown time."
+            f"'{np.nanmin(times[:, column]):g}'. Write NA for an unknown time."
         )
 
 

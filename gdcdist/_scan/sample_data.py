@@ -154,11 +154,29 @@ def check_spans_constant(ds: xr.Dataset, covariates: Variables, design: Design) 
 
 def inverse_normal_transform(design: Design) -> Design:
     """Replace each trait by Blom's normal scores, over its samples. Ties share their mean rank."""
+    return replace(
+        design, traits=normal_scores(np.where(usable_samples(design), design.traits, np.nan))
+    )
+
+
+def normal_scores(values: Floats) -> Floats:
     from scipy.special import ndtri
 
-    usable = usable_samples(design)
-    ranks = pd.DataFrame(np.where(usable, design.traits, np.nan)).rank().to_numpy()
-    return replace(design, traits=ndtri((ranks - 3 / 8) / (usable.sum(axis=0) + 1 / 4)))
+    ranks = pd.DataFrame(values).rank().to_numpy().reshape(values.shape)
+    return np.asarray(ndtri((ranks - 3 / 8) / ((~np.isnan(values)).sum(axis=0) + 1 / 4)))
+
+
+def as_columns(ds: xr.Dataset, names: Variables) -> tuple[xr.Dataset, list[str]]:
+    """Make a variable of each column of those that have several. Also return all their names."""
+    labels: list[str] = []
+    for name in names:
+        if name not in ds.variables or ds[name].ndim != 2:
+            labels.append(str(name))
+            continue
+        labels += (own := _labels(ds[name]))
+        columns = load_values(ds[name].data).T
+        ds = ds.assign({n: ("samples", values) for n, values in zip(own, columns, strict=True)})
+    return ds, labels
 
 
 def with_predictions(ds: xr.Dataset, name: Hashable, design: Design) -> Design:

@@ -1,5 +1,6 @@
 """From a dataset and a scan's settings to the traits and covariates that a model is fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gdcdist._errors import preview, warn
-from gdcdist._genotypes.selection import find_variant
+from gdcdist._genotypes.selection import find_variant, take
 from gdcdist._genotypes.variable import Genotypes, find_genotypes, read_features
 from gdcdist._models.design import CONDITION, Design, usable_samples
 from gdcdist._models.model import Fit
@@ -62,6 +63,15 @@ def scan_design(
         for trait, counts in zip(design.trait_names, lost.T.tolist(), strict=True)
     }
     return inverse_normal_transform(design) if settings.inverse_normal else design, left_out
+
+
+def conditioning_variants(whole: xr.Dataset, names: Sequence[str]) -> xr.Dataset | tuple[()]:
+    """Find them before any selection. They keep the names that the user gave them."""
+    if not names:
+        return ()
+    rows, first = np.unique(find_variant(whole, names), return_index=True)
+    found = take(whole, "variants", np.isin(np.arange(whole.sizes["variants"]), rows))
+    return found.assign(variant_id=("variants", np.array(names, object)[first]))
 
 
 def warn_of_redundant_covariates(fit: Fit, n_intended: int = 0) -> None:

@@ -21,7 +21,7 @@ from gdcdist._models.linear import LinearModel
 from gdcdist._models.model import Fit, Model
 from gdcdist._results.layout import with_absent_chunks
 from gdcdist._results.validity import with_warnings
-from gdcdist._scan.component_checks import warn_of_components
+from gdcdist._scan.component_checks import component_notes, warn_of_components
 from gdcdist._scan.scan_design import scan_design, warn_of_redundant_covariates
 from gdcdist._scan.settings import Settings
 from gdcdist._scan.sex_chromosomes import find_sex_chromosomes, stratify
@@ -116,6 +116,8 @@ def _set_up(ds: xr.Dataset, settings: Settings, condition: Any, mixed_model: Any
     }
     if relatives:
         record["mixed_model"] = relatives.provenance(design.trait_names)
+    if components := record.get("mixed_model", {}).get("components") or component_notes(ds, design):
+        record["components"] = components
     warn_of_components(ds, design, autosomal, settings, record.get("mixed_model", {}))
     if settings.trait_type != "quantitative":
         is_case = design.traits == 1 if design.events is None else design.events

@@ -42,6 +42,7 @@ _INHERITANCE = {
     "W": _Inheritance((FEMALE,), None),
     "MT": _Inheritance((), None),
 }
+IS_MALE = "sample_is_male"
 NOT_AUTOSOMES = tuple(_INHERITANCE)
 
 
@@ -123,13 +124,18 @@ def stratify(model: Model, design: Design, autosomal: Fit, found: SexChromosomes
     ]:
         warn(
             f"{preview(outside)} is not tested, since the mixed model was not fitted for it. For "
-            "X, make sex a covariate, with NA where it is unknown. For Y, fit and scan the males "
-            "alone."
+            "X, make sex a covariate (--sex-covariate), with NA where it is unknown. For Y, fit "
+            "and scan the males alone."
         )
     numbers = {kind: at for at, kind in enumerate(found.kinds, 1)}
     # The last one is for the contig -1.
     of_contig = [numbers.get(name, 0) for name in [*found.contigs.standard_names, ""]]
     return StratifiedFit(autosomal, strata, np.array(of_contig))
+
+
+def with_sex_covariate(ds: xr.Dataset, sex: Hashable | None) -> xr.Dataset:
+    codes = _usual_sex(ds) if sex is None else _named_sex(ds, sex)
+    return ds.assign({IS_MALE: ("samples", np.where(codes == UNKNOWN, np.nan, codes == MALE))})
 
 
 def _named_sex(ds: xr.Dataset, name: Hashable) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +13,7 @@ from gdcdist._genotypes.block_reading import HeldBlock
 from gdcdist._genotypes.encodings import Dosages, Sites
 from gdcdist._models.design import Design
 from gdcdist._models.quality import Filters
+from gdcdist._models.stages import evaluate
 from gdcdist._scan.gwas import check_options
 from gdcdist._scan.outcomes import read_status
 from gdcdist._scan.sample_data import check_finite, with_events
@@ -129,20 +129,20 @@ def gdc_test(
         )
     job = VariantJob(Dosages("x", LastAxis.ALT_ALLELES, 2), fit, Filters())
     genotypes, sites = HeldBlock([dosages[None]]), Sites({"index": np.zeros(1, int)})
-    found: dict[str, Any] = {"scores": job.finish([job.sums(genotypes, sites)], sites, genotypes)}
-    for name, (function, inputs) in fit.stages(settings.tests).items():
-        found[name] = function(*map(found.get, inputs))
-    tests, p_values = found["statistics"], found["p_values"]
+    tests = evaluate(
+        job.finish([job.sums(genotypes, sites)], sites, genotypes), fit.stages(settings.tests)
+    )
     return GdcTestResult(
         statistic=tests["statistic"].item(),
-        pvalue=p_values["p_value"].item(),
-        neg_log10_p=p_values["neg_log10_p"].item(),
+        pvalue=tests["p_value"].item(),
+        neg_log10_p=tests["neg_log10_p"].item(),
         eigenvalues=tuple(tests["eigenvalue"].ravel().tolist()),
         n=tests["n"].item(),
         status=Status(tests["status"].item()).name.lower(),
         **{
             name.replace("p_value", "pvalue"): values.item()
-            for name, values in found.get("omnibus", {}).items()
+            for name, values in tests.items()
+            if name.startswith("omnibus_")
         },
     )
 

@@ -32,22 +32,30 @@ class Checkpoint:
     def of(cls, given: Any, storage_options: StorageOptions) -> "Checkpoint":
         if isinstance(given, cls):
             return given
-        return cls(None if given is None else Location(given, storage_options))
+        return cls(
+            None
+            if given is None
+            else Location(given, storage_options if "://" in str(given) else None)
+        )
+
+    def recall(self, name: str) -> Arrays | None:
+        self._used.add(key := f"{name}.npz")
+        if self.folder and (data := self.folder.read(key)):
+            # zipfile has a kind of error for each field. A damaged step is done again.
+            with suppress(Exception):
+                return dict(np.load(BytesIO(data)))
+        return None
 
     def kept(self, name: str, what: str, compute: Callable[[], Arrays]) -> Arrays:
         """Return the arrays of an earlier run, or else compute and keep them."""
         if self.folder is None:
             return compute()
-        self._used.add(key := f"{name}.npz")
-        if data := self.folder.read(key):
-            # zipfile has a kind of error for each field. A damaged step is done again.
-            with suppress(Exception):
-                arrays = dict(np.load(BytesIO(data)))
-                logger.info(f"Reusing {what} from {self.folder}.")
-                return arrays
+        if (arrays := self.recall(name)) is not None:
+            logger.info(f"Reusing {what} from {self.folder}.")
+            return arrays
         arrays = compute()
         try:
-            with self.folder.staged(key) as scratch, scratch.open("wb") as file:
+            with self.folder.staged(f"{name}.npz") as scratch, scratch.open("wb") as file:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
         except OSError as error:
             warn(f"The work goes on, but {what} cannot be kept for a later run. {error}")

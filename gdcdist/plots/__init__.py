@@ -24,6 +24,7 @@ __all__ = [
     "overview",
     "principal_components",
     "qq",
+    "region",
     "trait_by_genotype",
 ]
 
@@ -298,6 +299,89 @@ def trait_by_genotype(
     (ax,) = _common.panels(ax, 1, (4.8, 4.2))
     _genotype.label(ax, ds, index, _genotype.draw(ax, x, y, points=points))
     ax.set_ylabel(f"{trait}, adjusted" if names else trait, parse_math=False)
+    return ax
+
+
+def region(
+    results: xr.Dataset,
+    ds: xr.Dataset,
+    variant: int | str,
+    *,
+    trait: str | None = None,
+    b: float | None = None,
+    genes: Any = None,
+    window: int = 500_000,
+    storage_options: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the p-values around a variant, coloured by linkage disequilibrium with it.
+
+    Parameters
+    ----------
+    results
+        What ``gwas_gdc`` or ``load_results`` returned. The omnibus is drawn if the scan has it.
+    ds
+        The dataset that was scanned. Up to 1,000 variants nearest to the given one are read.
+    variant
+        An index along the results' ``variants``, a ``variant_id`` or ``contig:position``.
+    trait, b
+        Which to draw, where the results hold several.
+    genes
+        Path or URL of a GTF, GFF3 or BED file, whose genes are drawn below.
+    window
+        How many base pairs to draw on each side.
+    storage_options
+        Passed to fsspec for `genes`.
+    ax
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> ds = gdcdist.simulate_cohort(200, 1000, effects={70: (1, 0)})
+    >>> gdcdist.plots.region(gdcdist.gwas_gdc(ds, traits="trait"), ds, "var70").get_title()
+    'var70,  trait,  b = 3'
+    """
+    from gdcdist._loci import annotation, sites, table
+    from gdcdist._results.leads import check_window
+    from gdcdist.plots import _genotype, _region
+
+    results, layout = table.main_test_of(results, trait, b)
+    _choosing.require_variants(layout, "region")
+    lead, places, window = (
+        _genotype.variant_index(results, variant),
+        sites.Places(results),
+        check_window(window),
+    )
+    contig, limits = places.contig[lead], places.position[lead] + np.array([-window, window])
+    rows, test = places.around(lead, *limits), layout.tests[0]
+    y = _streaming.read_column(results.isel(variants=rows), layout, test.family + "neg_log10_p")
+    genotypes, r_squared = sites.ScannedGenotypes(results, ds, places), np.zeros(len(rows))
+    near, linkage = genotypes.linkage(
+        np.array([lead]), rows, rows[:0], np.arange(ds.sizes["samples"])
+    )
+    r_squared[np.searchsorted(rows, near)] = linkage[0]
+    shown = annotation.Genes(annotation.read_genes(genes, storage_options), places.contigs).within(
+        contig, *limits
+    )
+    (ax,) = _common.panels(ax, 1, (8, 4.5))
+    at = int(np.searchsorted(rows, lead))
+    _region.draw(
+        ax,
+        places.contigs.names[contig],
+        limits.tolist(),
+        places.position[rows],
+        y,
+        r_squared,
+        at,
+        shown,
+    )
+    _common.finish(ax, f"{variant},  {_common.title_of(layout.traits[0], test)}")
+    _common.note_warnings(ax, results, layout.traits)
     return ax
 
 

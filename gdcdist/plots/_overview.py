@@ -13,7 +13,11 @@ from gdcdist.plots._qq import Quantiles
 
 
 def draw_overview(
-    results: xr.Dataset, layout: Layout, thresholds: Sequence[float] | None = None
+    results: xr.Dataset,
+    layout: Layout,
+    thresholds: Sequence[float] | None = None,
+    *,
+    notes_warnings: bool = True,
 ) -> Figure:
     manhattan, quantiles = Manhattan(results, layout, thresholds), Quantiles(results, layout)
     for first, block in iter_variables(results, layout.rows, manhattan.variables):
@@ -30,5 +34,6 @@ def draw_overview(
     axes[0, 1].set_xlim(0, quantiles.highest_expected(layout.tests) * 1.04)
     for ax in axes[:-1, 1]:
         ax.set_xlabel("")
-    note_warnings(axes[0, 0], results, layout.traits)
+    if notes_warnings:
+        note_warnings(axes[0, 0], results, layout.traits)
     return figure

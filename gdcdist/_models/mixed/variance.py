@@ -22,6 +22,7 @@ from scipy.special import softmax
 from gdcdist._models.mixed.solvers import Factor, Relationships, System
 from gdcdist._models.model import ReadAgain
 from gdcdist._models.scores import EXPLAINED
+from gdcdist._models.weighted.null_model import NullModel
 from gdcdist._models.weighted.projection import WeightedScores
 from gdcdist._typing import Array, Floats
 
@@ -74,14 +75,18 @@ class Relatedness:
         information += parts @ self.along_axes @ parts.swapaxes(1, 2)
         return replace(scores, information=short_of_perfect_fit(scores, information))
 
+    def factor(self, null: NullModel) -> Factor:
+        assert self.relationships is not None
+        roots = np.sqrt(null.weights)
+        fixed = roots * null.basis().T[null.is_covariate]
+        matrix = self.relationships.matrix(self.ratios, self.fold)[np.ix_(self.places, self.places)]
+        return Factor(matrix, System(roots, fixed, self.ratios, self.fold))
+
     def exact(self, scores: WeightedScores, read: ReadAgain) -> WeightedScores:
         tested, null = np.flatnonzero(scores.status[:, 0] == 0), scores.null
         if self.relationships is None or not len(tested):
             return scores
-        roots = np.sqrt(null.weights)
-        fixed = roots * null.basis().T[null.is_covariate]
-        matrix = self.relationships.matrix(self.ratios, self.fold)[np.ix_(self.places, self.places)]
-        factor = Factor(matrix, System(roots, fixed, self.ratios, self.fold))
+        roots, factor = np.sqrt(null.weights), self.factor(null)
         information, score, scale = (
             values.copy() for values in (scores.information, scores.score, scores.scale)
         )

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from gdcdist._models import stages
-from gdcdist._models.effects import fit_models
+from gdcdist._models.effects import DOMINANCE_P, effect_sizes, fit_models
 from gdcdist._models.model import FeatureTile, ReadAgain, Tests
 from gdcdist._models.scores import Scores
 from gdcdist._models.weighted import bins, firth, imputation, tails
@@ -24,7 +24,7 @@ from gdcdist._models.weighted.projection import WeightedScores
 from gdcdist._sums.sums import among
 from gdcdist._typing import Array, Floats
 
-_SECOND_LOOK = -math.log10(0.05)
+_SECOND_LOOK, _STRONG = -math.log10(0.05), 3.0
 # Pairs of a site and a trait whose bins are held at once.
 _MOST_PAIRS, _NULL_MODEL_PAIRS = 1000, 20
 # Features are made for a few sites at a time, so that they are used while still in cache.
@@ -42,6 +42,7 @@ class SecondLook:
         is_small = _small_p_values(scores, tests.bs, [*models, 0.5, None])
         has_both = fit_models(scores, [None])["model_terms"][:, 0, 0] == 2
         tested = [*(("b", b) for b in tests.bs), *(("model", h) for h in models)]
+        tested += [tails.ADDITIVE, tails.DOMINANCE]
         p_values = {test: is_small[test] for test in tested if tests.method == "saddlepoint"}
         # The effects of least squares need no refining.
         effects = [] if scores.is_scale_estimated else firth.effects_of(tests.classical)
@@ -112,7 +113,7 @@ class SecondLook:
         for test, chosen in self._p_values.items():
             factors = self._imputation_factor(test, chosen), excess[chosen]
             put(
-                test,
+                DOMINANCE_P if test == tails.DOMINANCE else test,
                 chosen,
                 self.neg_log10_p(test, [binned[at] for at in chosen], chosen, *factors),
             )
@@ -177,4 +178,11 @@ def _small_p_values(
         stages.classical_models(alone, models, is_limit=True)["model_neg_log10_p"][:, 0],
     ]
     tests = [*(("b", b) for b in bs), *(("model", h) for h in models)]
-    return dict(zip(tests, neg_log10_p.T > _SECOND_LOOK, strict=True))
+    found = dict(zip(tests, neg_log10_p.T, strict=True))
+    dominance = effect_sizes(scores)[DOMINANCE_P][:, 0]
+    # A disease's strong additive effect moves the score of dominance, so that needs a look too.
+    is_moved = (
+        (found[tails.ADDITIVE] > _STRONG) & (dominance >= 0) & (not scores.is_scale_estimated)
+    )
+    found[tails.DOMINANCE] = np.where(is_moved, np.inf, dominance)
+    return {test: values > _SECOND_LOOK for test, values in found.items()}

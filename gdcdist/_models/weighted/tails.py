@@ -12,6 +12,10 @@ GDC finds z at both ends of its main axis, and with X1 and X2 chi-squares of one
 A classical model is the case l2 = 0. The genotypic test has p = exp(-I), with I the rate in both
 features. Those two steps are ours.
 
+Dominance is tested whatever the additive effect. For a quantity, that moves only the first
+coordinate. For a disease it also bends the second, so the tail is that of the second given the
+first, as in boot::saddle: I and det K'' are those of both features, less or over those of x alone.
+
 Manual: docs/saddle-point.md, "P-values".
 """
 
@@ -27,11 +31,13 @@ from gdcdist._models.effects import model_term
 from gdcdist._models.gdc import feature_weights
 from gdcdist._models.weighted.bins import Site
 from gdcdist._models.weighted.coordinates import Coordinates
+from gdcdist._models.weighted.cumulants import EMPIRICAL
 from gdcdist._models.weighted.saddle import Tilt, find_tilt
 from gdcdist._typing import Floats
 
 # ("b", b) for GDC, and ("model", h) for a classical model, with None for the genotypic test.
 Test = tuple[str, float | None]
+ADDITIVE, GENOTYPIC, DOMINANCE = ("model", 0.5), ("model", None), ("dominance", None)
 # A side whose rate is this much above another's adds nothing to it.
 _NEGLIGIBLE = 30.0
 _LN10 = math.log(10)
@@ -40,6 +46,8 @@ _LN10 = math.log(10)
 def statistic_maps(test: Test, roots: Floats) -> Floats:
     """Return the matrices M for which the test's statistic is |M score|^2."""
     kind, value = test
+    if test == DOMINANCE:
+        return np.tile([[0.0, 1.0]], (len(roots), 1, 1))
     if value is None:
         # With two genotypes, the genotypic test is that of the one coordinate that varies.
         return np.where(roots.any(axis=1, keepdims=True), np.eye(2), 0)
@@ -57,8 +65,10 @@ def neg_log10_p(
     excess is near 1, and divides the rate.
     """
     maps, scores = statistic_maps(test, coordinates.roots), coordinates.scores / exposures[:, None]
-    found, is_pair = np.empty(len(sites)), coordinates.has_both & (test[1] is None)
+    found, is_pair = np.empty(len(sites)), coordinates.has_both & (test == GENOTYPIC)
     factors = exposures / excess
+    if test == DOMINANCE and sites and sites[0].kind != EMPIRICAL:
+        return conditional_tails(sites, scores, factors)
     pairs = map(genotypic_tail, compress(sites, is_pair), scores[is_pair].tolist())
     found[is_pair] = factors[is_pair] * list(pairs)
     if (others := ~is_pair).any():
@@ -93,6 +103,22 @@ def gdc_tails(sites: Sequence[Site], scores: Floats, maps: Floats, factors: Floa
     # The statistic is as large all over the half-plane beyond the observed score, so p is no less
     # than the chance of that. It decides where the main axis alone can hardly reach the statistic.
     return np.asarray(np.maximum(-np.maximum(log_p, log_ndtr(-z[:, 0])) / _LN10, 0))
+
+
+def conditional_tails(sites: Sequence[Site], scores: Floats, factors: Floats) -> Floats:
+    """Return -log10 of twice the tail of the second coordinate, given the first."""
+    tilts = [
+        [find_tilt(site, (1.0, 0.0), (x, h), math.inf, False) for h in (math.nan, observed)]
+        for site, (x, observed) in zip(sites, scores.tolist(), strict=True)
+    ]
+    one, both = (Tilt(*values) for values in np.transpose(tilts, (1, 2, 0)))
+    rate = np.maximum(both.rate - one.rate, 0)
+    given = both._replace(
+        rate=rate, first=abs(both.second), determinant=both.determinant / one.determinant
+    )
+    # Near the centre the correction is a ratio of rounding errors, and is not needed.
+    z = np.where(rate > 0.1, normal_deviates(given, factors), np.sqrt(2 * rate * factors))
+    return np.asarray(np.maximum(-(log_ndtr(-z) + math.log(2)) / _LN10, 0))
 
 
 def genotypic_tail(site: Site, score: list[float]) -> float:

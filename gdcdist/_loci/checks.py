@@ -1,0 +1,141 @@
+"""The checks of one signal: of its dominance, and of the assay.
+
+Manual: docs/loci.md, "Dominance" and "The assay".
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gdcdist._loci.signals import ContigSearch, Locus, Signal
+from gdcdist._models.deviates import neg_log10_p_of, normal_deviate
+from gdcdist._models.effects import DOMINANCE_P
+from gdcdist._models.locus import assay, fragility
+from gdcdist._models.locus.conditional import GENOTYPIC_P, LocusModel, additive_only
+from gdcdist._models.weighted.families import Bernoulli
+from gdcdist._scan.sample_data import normal_scores
+from gdcdist._typing import Array, Floats
+
+# The best additive neighbour is always taken, and further ones from this -log10 p.
+_MOST_NEIGHBOURS, _FURTHER_NEIGHBOUR = 3, 3.0
+_MOST_LINKED, _WELL_LINKED = 5, 0.3
+_COMPARED_VARIANTS = 60
+
+
+@dataclass
+class Checks:
+    """Tests are -log10 p, and NaN where they do not apply."""
+
+    # A scan's outputs given the other signals, and those of the diploid samples alone.
+    conditional: dict[str, float]
+    diploid: dict[str, float]
+    is_conditioned: bool
+    # The tests of dominance, and the rows of the neighbours.
+    neighbours: list[int]
+    given_neighbours: float = math.nan
+    on_normal_scores: float = math.nan
+    without_one_sample: float = math.nan
+    robust: float = math.nan
+    # The genotypic test under those last two, and the largest ratio of a robust variance.
+    association_without_one_sample: float = math.nan
+    robust_association: float = math.nan
+    spread_ratio: float = math.nan
+    missingness: float = math.nan
+    hardy_weinberg: float = math.nan
+    lacks_heterozygotes: bool = False
+    support: assay.Support = assay.NO_LINKED
+
+
+class LocusChecker:
+    def __init__(self, search: ContigSearch, locus: Locus, is_diploid: Array) -> None:
+        self._search, self._locus, self._is_diploid = search, locus, is_diploid
+        self._model, self._rows = search.model, search.candidates(locus.nearby)
+        self._features = search.read(self._rows)
+
+    def check(self, signal: Signal, rows: Array, linkage: Floats) -> Checks:
+        """``linkage`` is the r² of some rows with the signal."""
+        model, search, variant = self._model, self._search, signal.features
+        given = search.stacked([s for _, _, s in search.linked_signals(variant, self._locus)])
+        diploid = np.where(self._is_diploid, variant, np.nan)
+        conditional = model.test(variant, given)
+        of_diploids = conditional if self._is_diploid.all() else model.test(diploid, given)
+        checks = Checks(conditional, of_diploids, bool(len(given)), [])
+        if not math.isnan(of_diploids[DOMINANCE_P]):
+            self._check_dominance(checks, diploid, given)
+        self._check_fragility(checks, variant, diploid, given)
+        is_missing = np.isnan(variant[0])
+        if is_missing.any():  # As if the samples without a call were the heterozygotes.
+            checks.missingness = model.test(np.array([is_missing] * 2, np.float32), given)[
+                GENOTYPIC_P
+            ]
+        self._check_hardy_weinberg(checks, signal)
+        linked = rows[(order := np.argsort(-linkage))][linkage[order] >= _WELL_LINKED]
+        linked = search.read(linked[linked != signal.row][:_MOST_LINKED])
+        checks.support = assay.support(model, variant, linked, given)
+        return checks
+
+    def _check_dominance(self, checks: Checks, variant: Array, given: Array) -> None:
+        model, neighbours = self._model, given
+        while len(checks.neighbours) < _MOST_NEIGHBOURS:
+            beside = np.concatenate([neighbours, additive_only(variant[None])])
+            gains = np.nan_to_num(model.rough_tests(self._features, beside)["additive_neg_log10_p"])
+            if not gains.max() > (_FURTHER_NEIGHBOUR if checks.neighbours else 0):
+                break
+            checks.neighbours.append(int(self._rows[gains.argmax()]))
+            neighbours = np.concatenate(
+                [neighbours, additive_only(self._features[gains.argmax(), None])]
+            )
+        if checks.neighbours:
+            checks.given_neighbours = np.nan_to_num(model.test(variant, neighbours)[DOMINANCE_P])
+        if model.null.family.is_scale_estimated:
+            ranked = model.with_trait(normal_scores(model.null.family.observed))
+            found = ranked.test(variant, given)
+            checks.on_normal_scores = found[DOMINANCE_P]
+            if model.null.has_unequal_variance:  # The weights are those of the other scale.
+                checks.on_normal_scores = _robust(ranked, variant, found)[0][1]
+
+    def _check_fragility(
+        self, checks: Checks, variant: Array, diploid: Array, given: Array
+    ) -> None:
+        model, has_dominance = self._model, not math.isnan(checks.diploid[DOMINANCE_P])
+        sample = fragility.most_influential(model, diploid if has_dominance else variant)
+        is_other = np.arange(variant.shape[1]) != sample
+        without = model.test(np.where(is_other, variant, np.nan), given)
+        checks.association_without_one_sample = np.nan_to_num(without[GENOTYPIC_P])
+        if has_dominance:
+            if not self._is_diploid.all():
+                without = model.test(np.where(is_other, diploid, np.nan), given)
+            checks.without_one_sample = np.nan_to_num(without[DOMINANCE_P])
+        if model.null.family.is_scale_estimated:
+            robust, ratios = _robust(model, variant, checks.conditional)
+            # The two are independent, so the genotypic test has p = exp(-(z1^2 + z2^2) / 2).
+            checks.robust_association = np.nansum(normal_deviate(robust) ** 2) / 2 / math.log(10)
+            checks.spread_ratio = float(ratios.max())
+            checks.robust = (
+                _robust(model, diploid, checks.diploid)[0][1] if has_dominance else math.nan
+            )
+
+    def _check_hardy_weinberg(self, checks: Checks, signal: Signal) -> None:
+        """A true effect upsets the controls' proportions or, if cases were sought out, the whole's.
+
+        An assay upsets both, in the same direction.
+        """
+        places, model = self._search.genotypes.places, self._model
+        tested = np.flatnonzero(
+            (places.contig == places.contig[signal.row]) & ~np.isnan(self._search.neg_log10_p)
+        )
+        nearby = places.nearest(signal.row, tested[tested != signal.row], _COMPARED_VARIANTS)
+        features = np.concatenate([signal.features[None], self._search.read(nearby)])
+        groups = [self._is_diploid]
+        if isinstance(model.null.family, Bernoulli):
+            groups.append(self._is_diploid & ~model.null.family.observed)
+        if min(group.sum() for group in groups) > 2 * model.basis.shape[1]:
+            deviates = [assay.heterozygote_excess(features[..., g], model.basis[g]) for g in groups]
+            deviate = min(deviates, key=abs) if deviates[0] * deviates[-1] > 0 else 0.0
+            checks.hardy_weinberg, checks.lacks_heterozygotes = neg_log10_p_of(deviate), deviate < 0
+
+
+def _robust(model: LocusModel, variant: Array, tests: dict[str, float]) -> tuple[Floats, Floats]:
+    both = np.array([tests["additive_neg_log10_p"], tests[DOMINANCE_P]])
+    return fragility.with_unequal_spread(model, variant, both)
