@@ -19,8 +19,8 @@ from gdcdist._typing import Array, Floats
 
 # The best additive neighbour is always taken, and further ones from this -log10 p.
 _MOST_NEIGHBOURS, _FURTHER_NEIGHBOUR = 3, 3.0
-_MOST_LINKED, _WELL_LINKED = 5, 0.3
-_COMPARED_VARIANTS = 60
+# From these r², a variant is a neighbour, and one that should show the hit too.
+_NEIGHBOUR, _WELL_LINKED, _MOST_LINKED = 0.01, 0.3, 5
 
 
 @dataclass
@@ -50,8 +50,7 @@ class Checks:
 class LocusChecker:
     def __init__(self, search: ContigSearch, locus: Locus, is_diploid: Array) -> None:
         self._search, self._locus, self._is_diploid = search, locus, is_diploid
-        self._model, self._rows = search.model, search.candidates(locus.nearby)
-        self._features = search.read(self._rows)
+        self._model = search.model
 
     def check(self, signal: Signal, rows: Array, linkage: Floats) -> Checks:
         """``linkage`` is the r² of some rows with the signal."""
@@ -62,7 +61,7 @@ class LocusChecker:
         of_diploids = conditional if self._is_diploid.all() else model.test(diploid, given)
         checks = Checks(conditional, of_diploids, bool(len(given)), [])
         if not math.isnan(of_diploids[DOMINANCE_P]):
-            self._check_dominance(checks, diploid, given)
+            self._check_dominance(checks, diploid, given, rows[linkage >= _NEIGHBOUR])
         self._check_fragility(checks, variant, diploid, given)
         is_missing = np.isnan(variant[0])
         if is_missing.any():  # As if the samples without a call were the heterozygotes.
@@ -75,17 +74,16 @@ class LocusChecker:
         checks.support = assay.support(model, variant, linked, given)
         return checks
 
-    def _check_dominance(self, checks: Checks, variant: Array, given: Array) -> None:
-        model, neighbours = self._model, given
-        while len(checks.neighbours) < _MOST_NEIGHBOURS:
+    def _check_dominance(self, checks: Checks, variant: Array, given: Array, linked: Array) -> None:
+        model, neighbours, rows = self._model, given, self._search.candidates(linked)
+        features = self._search.read(rows)
+        while len(checks.neighbours) < min(_MOST_NEIGHBOURS, len(rows)):
             beside = np.concatenate([neighbours, additive_only(variant[None])])
-            gains = np.nan_to_num(model.rough_tests(self._features, beside)["additive_neg_log10_p"])
+            gains = np.nan_to_num(model.rough_tests(features, beside)["additive_neg_log10_p"])
             if not gains.max() > (_FURTHER_NEIGHBOUR if checks.neighbours else 0):
                 break
-            checks.neighbours.append(int(self._rows[gains.argmax()]))
-            neighbours = np.concatenate(
-                [neighbours, additive_only(self._features[gains.argmax(), None])]
-            )
+            checks.neighbours.append(int(rows[gains.argmax()]))
+            neighbours = np.concatenate([neighbours, additive_only(features[gains.argmax(), None])])
         if checks.neighbours:
             checks.given_neighbours = np.nan_to_num(model.test(variant, neighbours)[DOMINANCE_P])
         if model.null.family.is_scale_estimated:
@@ -121,11 +119,7 @@ class LocusChecker:
 
         An assay upsets both, in the same direction.
         """
-        places, model = self._search.genotypes.places, self._model
-        tested = np.flatnonzero(
-            (places.contig == places.contig[signal.row]) & ~np.isnan(self._search.neg_log10_p)
-        )
-        nearby = places.nearest(signal.row, tested[tested != signal.row], _COMPARED_VARIANTS)
+        model, nearby = self._model, self._search.closest(signal.row)
         features = np.concatenate([signal.features[None], self._search.read(nearby)])
         groups = [self._is_diploid]
         if isinstance(model.null.family, Bernoulli):

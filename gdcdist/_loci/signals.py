@@ -19,7 +19,7 @@ _CANDIDATE = 3.0
 _HELD_CALLS, _FEWEST_HELD, _MOST_HELD = 2**26, 100, 400
 # From these r², signals are conditioned on each other, and belong to one locus.
 _LINKED, _ONE_LOCUS = 0.01, 0.1
-_MOST_SIGNALS, _MOST_TRIES = 10, 5
+_MOST_SIGNALS, _MOST_TRIES, _CLOSEST = 10, 5, 60
 # A signal that later ones leave with a smaller -log10 p only stood for them.
 _STILL_NEEDED = 4.0
 
@@ -50,12 +50,20 @@ class ContigSearch:
 
     def candidates(self, rows: Array) -> Array:
         """The strongest first. If they are too many, half are spread over the weaker ones."""
-        rows = rows[self.neg_log10_p[rows] >= min(_CANDIDATE, np.nanmax(self.neg_log10_p[rows]))]
+        rows = rows[
+            self.neg_log10_p[rows] >= min(_CANDIDATE, self.neg_log10_p[rows].max(initial=0))
+        ]
         rows = rows[np.argsort(-self.neg_log10_p[rows], kind="stable")]
         half = np.clip(_HELD_CALLS // len(self.model.null.samples), _FEWEST_HELD, _MOST_HELD) // 2
         parts = np.array_split(np.sort(rows[half:]), half)
         best = [part[self.neg_log10_p[part].argmax()] for part in parts if len(part)]
         return np.append(rows[:half], np.array(best, int))
+
+    def closest(self, row: int) -> Array:
+        """Return some tested variants around one, however sparse they are."""
+        places = self.genotypes.places
+        tested = np.flatnonzero((places.contig == places.contig[row]) & ~np.isnan(self.neg_log10_p))
+        return places.nearest(row, tested[tested != row], _CLOSEST)
 
     def linked_signals(
         self, features: Array, own: Locus | None = None

@@ -61,11 +61,11 @@ class ScannedGenotypes:
         return read_alt_features(self.genotypes, self.rows[rows], samples)
 
     def linkage(
-        self, leads: Array, rows: Array, hits: Array, samples: Array
+        self, leads: Array, rows: Array, others: Array, samples: Array
     ) -> tuple[Array, Floats]:
-        """Return the rows that are near a lead or among the hits, and r² on (leads, those)."""
+        """Return the rows that are nearest to a lead, with the others, and r² on (leads, those)."""
         near = [self.places.nearest(lead, rows, _MOST_NEARBY // len(leads)) for lead in leads]
-        rows = np.unique(np.concatenate([*near, hits[:_MOST_NEARBY]]))
+        rows = np.unique(np.concatenate([*near, others]))
         samples = samples[:: -(-len(samples) // _TELLING_SAMPLES)]
         of_leads = self.read(leads, samples)
         parts = np.split(rows, range(_BATCH, len(rows), _BATCH))

@@ -210,7 +210,10 @@ def _signals(
                 LocusChecker(search, locus, is_diploid),
                 np.array([s.row for s in locus.signals]),
             )
-            rows, linkage = genotypes.linkage(leads, locus.nearby, locus.hits, model.null.samples)
+            closest = [*map(search.closest, leads), search.candidates(locus.nearby)]
+            rows, linkage = genotypes.linkage(
+                leads, locus.nearby, np.concatenate(closest), model.null.samples
+            )
             for signal, of_signal in zip(locus.signals, linkage, strict=True):
                 checks = checker.check(signal, rows, of_signal)
                 stored, now = neg_log10_p[signal.row], checks.conditional[MAIN_P]
