@@ -96,7 +96,7 @@ def verdicts(kind, count, is_disease=False, seed=0):
             loci = gdcdist.check_loci(results, ds)
         if len(loci):
             hits = results.variant_gdc_omnibus_p_value < 5e-8
-            is_bent = bool((hits & (results.variant_gdc_dominance_p_value < 1e-3)).any())
+            is_bent = bool((hits & (results.variant_gdc_dominance_p_value < 0.005)).any())
             # One non-additive signal is enough to mislead.
             is_called = (loci.verdict == "non-additive").any()
             rows.append(

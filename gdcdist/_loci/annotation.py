@@ -17,7 +17,7 @@ _FEATURE = rb"^([^\t\n#]+)\t[^\t\n]*\t(%s)\t(\d+)\t(\d+)\t[^\t\n]*\t[-+.?]\t[^\t
 # UCSC's GTF files have no lines for genes.
 _KINDS = (rb"\w*gene", rb"transcript|mRNA|exon")
 _NAMES = ("gene_name", "Name", "gene", "gene_id", "ID")
-_ATTRIBUTE = re.compile(r'(\w+)[ =]"?([^";]*)')
+_ATTRIBUTE = re.compile(r'(\w+)[ =]("[^"]*"|[^;]*)')
 
 
 def read_genes(given: Any, options: StorageOptions = None) -> pd.DataFrame:
@@ -46,7 +46,7 @@ def read_genes(given: Any, options: StorageOptions = None) -> pd.DataFrame:
 
 
 def _gene(contig: bytes, _: bytes, first: bytes, last: bytes, notes: bytes) -> tuple[Any, ...]:
-    attributes = dict(_ATTRIBUTE.findall(notes.decode()))
+    attributes = {key: text.strip('"') for key, text in _ATTRIBUTE.findall(notes.decode())}
     name = unquote(next(filter(None, map(attributes.get, _NAMES)), "."))
     is_coding = any(
         attributes.get(key) == "protein_coding" for key in ("gene_type", "gene_biotype", "biotype")

@@ -16,9 +16,11 @@ NON_ADDITIVE, ADDITIVE, UNDETERMINED, SUSPECT = (
     "undetermined",
     "suspect",
 )
-# All in -log10 p: dominance as it is, and what it must keep under each check.
-_DOMINANCE, _KEPT = 3.0, 2.0
-# A fault of the assay; and what the association must keep without one sample or equal spreads.
+# For dominance as it is, and for what it must keep under each check.
+DOMINANCE_LEVEL, KEPT_LEVEL = 0.005, 0.02
+_DOMINANCE, _KEPT = -math.log10(DOMINANCE_LEVEL), -math.log10(KEPT_LEVEL)
+# In -log10 p: a fault of the assay; and what the association must keep without one sample or equal
+# spreads.
 _FAULT, _ASSOCIATION_KEPT = 4.0, 3.0
 _UNEQUAL_SPREAD = 2.0
 # Below the first INFO no hit is trusted, and below the second no dominance of dosages alone.

@@ -85,10 +85,10 @@ def _sentences(trait: TraitReport, cite: Cite) -> Iterator[str]:
         checks += ["on normal scores", "with a variance for each genotype"]
     yield (
         f"Independent signals at p < {trait.threshold:g} were found by stepwise conditioning. One "
-        "was called non-additive if its dominance had p < 0.001, and kept p < 0.01 "
-        f"{_joined(checks)}. It was called suspect if missing calls, Hardy-Weinberg proportions, "
-        "imputation quality or linked variants spoke against the assay, or if it rested on one "
-        "sample or on unequal spread."
+        f"was called non-additive if its dominance had p < {DOMINANCE_LEVEL}, and kept p < "
+        f"{KEPT_LEVEL} {_joined(checks)}. It was called suspect if missing calls, Hardy-Weinberg "
+        "proportions, imputation quality or linked variants spoke against the assay, or if it "
+        "rested on one sample or on unequal spread."
     )
 
 

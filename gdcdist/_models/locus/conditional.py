@@ -166,7 +166,7 @@ class LocusModel:
     def _refitted(self, variant: Array, given: Array) -> Arrays | None:
         """Relatives shrink the variant's variances as they do under the first null model."""
         n = len(self._roots)
-        columns = np.c_[self.basis, np.nan_to_num(given).reshape(-1, n).T]
+        columns = np.c_[np.ones(n), self.basis[:, 1:], np.nan_to_num(given).reshape(-1, n).T]
         start = replace(self.null, samples=np.arange(n), columns=(columns,), n_axes=0)
         kept = np.flatnonzero(~np.isnan(given[:, 0]).any(axis=0) & ~np.isnan(variant[0]))
         if (null := refit(start, kept)) is None:

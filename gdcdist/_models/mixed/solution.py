@@ -35,6 +35,8 @@ from gdcdist._models.weighted.unequal_variance import fit_precisions
 from gdcdist._typing import Array, Arrays, Floats
 
 _MOST_STEPS = 100
+# A last step of this length, in squared standard errors, will do.
+_NEAR_ENOUGH = 1e-4
 # The linear predictor has converged when it moves by this, as a root mean square.
 _SETTLED = 2e-3
 # Looser than for covariates, since a fold's columns are summed in single floats.
@@ -184,7 +186,7 @@ class _Linear:
 
     def fit_variances(self, has_dominance: bool, unequal_variance: bool) -> None:
         self._ratios, last, size = np.array([0.4, 0.1 if has_dominance else 0]), np.zeros(2), 1.0
-        for _ in range(_MOST_STEPS):
+        for number in range(_MOST_STEPS):
             system, response = self._system(self._whole)
             moments = self._solver.moments(system, response)
             is_free = self._family.is_scale_estimated
@@ -192,7 +194,9 @@ class _Linear:
             (self._whole,), movement = self._moved([self._whole], [system], [moments.solved])
             if unequal_variance:
                 movement = self._reweighted(moments)
-            if self._step.length < self._solver.tolerance and movement < 5 * _SETTLED:
+            # With many events a frailty model creeps, long after its steps have ceased to matter.
+            tolerance = max(self._solver.tolerance, _NEAR_ENOUGH * (number == _MOST_STEPS - 1))
+            if self._step.length < tolerance and movement < 5 * _SETTLED:
                 return
             change = self._step.ratios - self._ratios
             # A step that turns back is cut short, which ends a zigzag.
