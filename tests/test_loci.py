@@ -74,7 +74,12 @@ def test_each_test_is_that_of_a_regression():
     assert_close(lead.dominance_p_given_neighbours, fitted(y, *neighbours).pvalues[-1])
     scores = stats.norm.ppf((stats.rankdata(ds.y) - 3 / 8) / 3000.25)[90:]
     assert_close(lead.dominance_p_normal_scores, fitted(scores).pvalues[-1])
-    assert_close(lead.dominance_p_robust, fitted(y, cov_type="HC2", use_t=True).pvalues[-1], 0.08)
+    counts = np.bincount(x[0])
+    terms = np.array([0.25, 1, 0.25]) / counts
+    welch = terms.sum() ** 2 / (terms**2 / (counts - 1)).sum()
+    assert_close(
+        lead.dominance_p_robust, 2 * stats.t.sf(abs(fitted(y, cov_type="HC2").tvalues[-1]), welch)
+    )
     assert lead.dominance_p_value < lead.dominance_p_without_one_sample
     assert_close(
         loci.conditional_p_value[1],
@@ -89,7 +94,8 @@ def test_each_test_is_that_of_a_regression():
 def test_conditioning_is_that_of_a_new_mixed_model(solver, trait):
     ds, rng = family_cohort(n_families=150, missing=0), np.random.default_rng(1)
     calls = ds.call_genotype.values
-    calls[5], calls[9] = calls[np.argsort(abs(calls.mean(axis=(1, 2)) - 0.4))[:2]]
+    common = np.argsort(abs(calls[10:400].mean(axis=(1, 2)) - 0.4))[:2] + 10
+    calls[[5, 9, *common]] = calls[[*common, 5, 9]]
     calls[9] = np.where(rng.random((600, 1)) < 0.3, calls[5], calls[9])
     y = ds.y + 0.9 * calls[5].sum(axis=1) + 0.8 * calls[9].sum(axis=1)
     ds["y"], kind = (y, "quantitative") if trait == "y" else (1.0 * (y > y.median()), "binary")
@@ -145,9 +151,10 @@ def test_a_faulty_assay_is_suspect(fault):
         ds["y"] = "samples", rng.normal(size=3000)
         ds["call_DS"] = (
             ("variants", "samples"),
-            calls.sum(axis=2) * np.where(ds.y > 0, 1, 0.7) + np.where(ds.y > 0, 0, 0.18),
+            calls.sum(axis=2) * np.where(ds.y > 0, 1, 0.4) + np.where(ds.y > 0, 0, 0.36),
         )
         options["dosage"] = "call_DS"
+        ds = ds.isel(variants=[0])
     lead = checked(ds, **options).set_index("id").loc["rs0"]
     assert lead.verdict == "suspect"
     assert fault in lead.reasons
@@ -184,7 +191,8 @@ def test_the_model_is_that_of_the_minor_allele():
 
 
 GENES = {
-    "g.gtf": """chr1\tx\tgene\t1\t90\t.\t+\t.\tgene_id "1"; gene_type "protein_coding"; gene_name "A;B";
+    "g.gtf": """\
+chr1\tx\tgene\t1\t90\t.\t+\t.\tgene_id "1"; gene_type "protein_coding"; gene_name "A;B";
 chr1\tx\tgene\t95\t105\t.\t+\t.\tgene_id "2"; gene_type "lncRNA"; gene_name "RNA";
 chr1\tx\tgene\t150\t900\t.\t-\t.\tgene_id "3"; gene_type "protein_coding"; gene_name "C";\n""",
     "ucsc.gtf": "".join(

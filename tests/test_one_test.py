@@ -48,12 +48,15 @@ def test_a_disease_has_the_additive_saddle_point_and_no_dominance_from_a_strong_
     assert (
         scan(ds, trait_type="binary", method="asymptotic").dominance_p_value < 0.05
     ).mean() > 0.5
-    fits = [
-        [sm.Logit(y, sm.add_constant(u)).fit(disp=0).llf for u in (x, np.c_[x, x == 1])]
-        for y in ds.y.values.T[:20]
-    ]
-    ratio = stats.chi2.sf(2 * np.diff(fits)[:, 0], 1)
-    np.testing.assert_allclose(results.dominance_p_value[:20], ratio, rtol=0.06)
+    for y, found in zip(ds.y.values.T[:20], results.dominance_p_value.values, strict=False):
+        # Barndorff-Nielsen's deviate, from the two maxima of the likelihood.
+        one, both = (sm.Logit(y, sm.add_constant(u)).fit(disp=0) for u in (x, np.c_[x, x == 1]))
+        root = np.sqrt(2 * (both.llf - one.llf))
+        wald = abs(both.params[-1]) * np.sqrt(
+            np.linalg.det(one.cov_params()) / np.linalg.det(both.cov_params())
+        )
+        deviate = root + np.log(wald / root) / root * (root**2 > 0.2)
+        assert found == pytest.approx(2 * stats.norm.sf(deviate), rel=1e-3)
 
 
 @pytest.fixture

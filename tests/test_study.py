@@ -35,6 +35,7 @@ def done(tmp_path_factory):
     ds = gdcdist.simulate_cohort(1200, 600, maf=0.35, n_contigs=3).compute()
     ids = [f"PRIVATE{at}" for at in range(600)]
     ds = ds.assign(sample_id=("samples", ids))
+    ds["variant_id"] = ds.variant_id.astype(object)
     ds.variant_id.values[7] = "<script>document.title='run'</script>"
     x, errors = ds.call_genotype.values.sum(axis=2), rng.standard_normal((3, 600))
     table = {
@@ -128,7 +129,8 @@ def test_the_methods_are_those_of_each_trait(done):
 
 
 PROBE = """<script>addEventListener("load", () => {
-  const column = at => [...document.querySelectorAll("#signals tbody tr")].map(r => r.cells[at].textContent);
+  const rows = () => [...document.querySelectorAll("#signals tbody tr")];
+  const column = at => rows().map(r => r.cells[at].textContent);
   const sorted = at => (document.querySelectorAll("#signals th button")[at].click(), column(at));
   document.body.textContent = JSON.stringify({
     title: document.title, ids: column(2), genes: column(5), up: sorted(6), down: sorted(6), places:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from gdcdist._loci.verdict import DOMINANCE_LEVEL, KEPT_LEVEL
 from gdcdist._models.design import CONDITION
 from gdcdist._report.traits import TraitReport
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION

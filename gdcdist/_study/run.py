@@ -104,9 +104,10 @@ def run_study(
     Examples
     --------
     >>> import gdcdist, tempfile
-    >>> ds = gdcdist.simulate_cohort(1200, 500, maf=0.3, n_contigs=4, effects={20: (1.2, 2.0)},
-    sigma=3) >>> with tempfile.TemporaryDirectory() as folder: ...     study = gdcdist.run_study(ds,
-    traits="trait", out=folder, progress=False) >>> study.loci[["id", "verdict"]]
+    >>> ds = gdcdist.simulate_cohort(1200, 500, maf=0.3, n_contigs=4, effects={20: (0.2, 4)})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = gdcdist.run_study(ds, traits="trait", out=folder, progress=False)
+    >>> study.loci[["id", "verdict"]]
           id       verdict
     0  var20  non-additive
     """
