@@ -3,9 +3,13 @@
 ``python -m benchmarks.relatives [SECTION ...]``; needs the Debian packages bolt-lmm and gemma.
 """
 
+import shutil
 import sys
+import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -157,6 +161,31 @@ def _polygenic(generator: np.random.Generator, counts: np.ndarray, n_traits: int
     return y + 0.45**0.5 * generator.standard_normal(y.shape)
 
 
+def study() -> None:
+    """The siblings' trait with large effects added, of which half are recessive."""
+    prefix, out = sibships(), FOLDER / "study"
+    ds = gdcdist.add_phenotypes(gdcdist.load_dataset(f"{prefix}.bed"), f"{prefix}.tsv")
+    heading("planted loci", "signals", "study, s", "checks, s", "report, s", "share", "report, MB")
+    for n_loci in (20, 200):
+        counts = ds.call_genotype[:: ds.sizes["variants"] // n_loci].values.sum(axis=2)
+        counts[::2] = counts[::2] == 2
+        planted = ds.assign(y=ds.y + 0.1 * stats.zscore(counts, axis=1).sum(axis=0))
+        shutil.rmtree(out, ignore_errors=True)
+        whole, found = _timed(gdcdist.run_study, planted, traits="y", out=out, progress=False)
+        checks, loci = _timed(
+            gdcdist.check_loci, found.results, planted, checkpoint=out / "private"
+        )
+        page = out / "report.html"
+        drawing, _ = _timed(gdcdist.write_report, found.results, page, loci=loci, overwrite=True)
+        share = (checks + drawing) / (whole - checks - drawing)
+        report(n_loci, len(loci), whole, checks, drawing, share, page.stat().st_size / 1e6)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    start, found = time.perf_counter(), function(*arguments, **options)
+    return time.perf_counter() - start, found
+
+
 def growth() -> None:
     heading("samples, with 2,200 markers", "s", "peak MB")
     for n_families in (5000, 50_000):
@@ -167,6 +196,8 @@ def growth() -> None:
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    sections = {own.__name__: own for own in (bolt, disease, components, gemma, mice, growth)}
+    sections = {
+        own.__name__: own for own in (bolt, disease, components, gemma, mice, study, growth)
+    }
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

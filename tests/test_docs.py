@@ -5,7 +5,6 @@ import re
 import shlex
 import subprocess
 import sys
-from contextlib import nullcontext
 from decimal import Decimal
 from pathlib import Path
 
@@ -100,23 +99,29 @@ def test_commands_on_files_of_the_reader_parse(page):
         assert main.commands[name].make_context(name, arguments).params
 
 
-@pytest.mark.parametrize("trait_type", ["quantitative", "binary"])
-def test_the_recommended_command_finds_a_recessive_locus(trait_type, tmp_path, monkeypatch):
+def test_the_recommended_command_finds_a_recessive_locus(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    ds = gdcdist.simulate_cohort(
-        1500, 600, maf=0.3, effects={7: (3, 0)}, n_contigs=3, trait_type=trait_type, prevalence=0.3
+    made = {"maf": 0.3, "effects": {7: (3, 0)}, "n_contigs": 3, "prevalence": 0.3}
+    ds, ill = (
+        gdcdist.simulate_cohort(1500, 600, trait_type=kind, **made)
+        for kind in ("quantitative", "binary")
     )
     write_bed(ds, "cohort")
     ages = np.random.default_rng(0).integers(20, 70, 600)
-    table = {"IID": ds.sample_id, "ggt": ds.trait, "age": ages, "sex": ["F", "M"] * 300}
+    table = {
+        "IID": ds.sample_id,
+        "ggt": ds.trait,
+        "asthma": ill.trait,
+        "age": ages,
+        "sex": ["F", "M"] * 300,
+    }
     pd.DataFrame(table).to_csv("traits.tsv", sep="\t", index=False)
     (command,) = commands(ROOT / "README.md")
-    run(*command, *["--trait-type", "binary"] * (trait_type == "binary"))
-    # So large a recessive effect skews a quantity, and the leads repeat what the scan said of that.
-    is_skewed = trait_type == "quantitative"
-    with pytest.warns(gdcdist.GdcWarning, match="not Gaussian") if is_skewed else nullcontext():
-        leads = gdcdist.lead_variants(gdcdist.load_results("ggt.zarr"))
-    assert leads[["id", "model", "test"]].values.tolist() == [["var7", "recessive", "omnibus"]]
+    run(*command)
+    loci = pd.read_csv("found/loci.tsv", sep="\t")[["trait", "id", "model", "test", "verdict"]]
+    assert loci.values.tolist() == [
+        [trait, "var7", "recessive", "omnibus", "non-additive"] for trait in ("ggt", "asthma")
+    ]
 
 
 def write_bed(ds, prefix):

@@ -96,7 +96,8 @@ def test_conditioning_is_that_of_a_new_mixed_model(solver, trait):
     calls = ds.call_genotype.values
     common = np.argsort(abs(calls[10:400].mean(axis=(1, 2)) - 0.4))[:2] + 10
     calls[[5, 9, *common]] = calls[[*common, 5, 9]]
-    calls[9] = np.where(rng.random((600, 1)) < 0.3, calls[5], calls[9])
+    # Whole families are copied, since the variance ratios are for variants that relatives share.
+    calls[9] = np.where(rng.random((150, 1)).repeat(4, axis=0) < 0.3, calls[5], calls[9])
     y = ds.y + 0.9 * calls[5].sum(axis=1) + 0.8 * calls[9].sum(axis=1)
     ds["y"], kind = (y, "quantitative") if trait == "y" else (1.0 * (y > y.median()), "binary")
     model = {"covariates": "z", "trait_type": kind}
@@ -237,3 +238,12 @@ def test_a_stored_scan_of_a_part_is_checked_from_the_loci_alone(tmp_path, monkey
         gdcdist.check_loci(results, ds.isel(variants=slice(1400)))
     with pytest.warns(gdcdist.GdcWarning, match="the checks do not hold"):
         gdcdist.check_loci(results, ds.assign(trait=("samples", ds.trait.values[::-1])))
+
+
+@pytest.mark.parametrize("risks", [(0, 0, 1), (0, 0, 0.6), (0, 1, 1)])
+def test_a_mendelian_disease_is_non_additive(risks):
+    rng = np.random.default_rng(0)
+    calls = random_calls(rng, 3, 900, frequency=(0.3, 0.3))
+    y = 1.0 * (rng.random(900) < np.array(risks)[calls[1].sum(axis=1)])
+    loci = checked(dataset(calls, y=y), trait_type="binary")
+    assert loci[["id", "verdict"]].values.tolist() == [["rs1", "non-additive"]]

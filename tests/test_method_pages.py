@@ -35,7 +35,15 @@ def test_the_code_that_the_manual_names_exists():
 
 
 @pytest.mark.parametrize(
-    "page", ["method.md", "extensions.md", "missing-calls.md", "saddle-point.md", "mixed-model.md"]
+    "page",
+    [
+        "method.md",
+        "extensions.md",
+        "missing-calls.md",
+        "saddle-point.md",
+        "mixed-model.md",
+        "loci.md",
+    ],
 )
 def test_every_formula_names_its_code(page):
     with_formulas = {title: text for title, text in sections(page).items() if "```text" in text}

@@ -50,20 +50,25 @@ def test_nothing_that_is_shared_holds_an_id_or_a_samples_value(ds):
     write_bed(ds.assign(sample_id=("samples", ids)), "g")
     table = pd.DataFrame({"IID": ids, "y": ds.trait, "age": np.arange(40) + 0.987654})
     table.loc[0, "IID"], table["sex"] = ids[0].lower(), ["PRIVATE", "F", "M", "F"] * 10
+    table["clinic"] = table["copy"] = ["A"] * 20 + ["B"] * 19 + ["PRIVATE clinic"]
     table.to_csv("t.tsv", sep="\t", index=False)
     Path("gone.txt").write_text(f"{ids[1]}\nPRIVATE-withdrawn\n")
     Path("out").mkdir()
-    scan = "scan g.bed --pheno t.tsv --traits y --covariates age --remove gone.txt --out out/r"
+    scan = (
+        "scan g.bed --pheno t.tsv --traits y --covariates age,clinic,copy --remove gone.txt "
+        "--out out/r"
+    )
     commands = [f"{scan}{end}" for end in (".zarr", ".tsv", ".tsv.gz", ".parquet")]
     commands += ["leads out/r.zarr --out out/leads.tsv"]
     commands += ["export out/r.zarr --gwas-ssf --genome-assembly GRCh38 --out out/ssf.tsv"]
+    commands += [f"{scan}-mixed.zarr --mixed-model --checkpoint kept"]
     done = [CliRunner().invoke(main, command.split()) for command in commands]
-    assert [each.exit_code for each in done] == [0] * 6, done[-1].output
+    assert [each.exit_code for each in done] == [0] * 7, done[-1].output
     assert "PRIVATE-withdrawn" in done[0].output
     assert "1 of the 2 listed IDs" in Path("out/r.zarr.summary.txt").read_text()
     contents = [path.read_bytes() for path in Path("out").rglob("*") if path.is_file()]
     contents += [gzip.decompress(Path("out/r.tsv.gz").read_bytes())]
-    for name in ("out/r.zarr", "out/r.parquet"):
+    for name in ("out/r.zarr", "out/r.parquet", "out/r-mixed.zarr"):
         results = gdcdist.load_results(name)
         assert "samples" not in results.dims
         contents += [repr(results.compute().to_dict()).encode()]

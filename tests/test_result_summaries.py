@@ -104,8 +104,9 @@ def test_models_agree_with_contrasts_from_least_squares():
     results, contrasts = fitted(x, het * (x == 1) + hom * (x == 2) + random.normal(size=x.shape))
     expected = []
     for t in contrasts:
+        is_between = t[1] * t[2] < 0 and min(abs(t[1:3])) > 1.96
         if abs(t[0]) < 2.576:
-            expected.append("additive")
+            expected.append("additive" if is_between else "undetermined")
         elif min(t[1:3]) > 2.576 or max(t[1:3]) < -2.576:
             expected.append("overdominant" if t[1] > 0 else "underdominant")
         else:

@@ -141,7 +141,7 @@ def test_text_covariates_become_indicators_and_nested_ones_are_named():
     ds["centre"] = ("samples", np.array([b"north", b"south"])[batch // 2])
     ds["year"] = ("samples", np.full(70, 2003.0))
     ds.batch[0] = ""
-    with pytest.warns(GdcWarning, match="collinear with earlier ones: batch=d, year"):
+    with pytest.warns(GdcWarning, match="collinear with earlier ones: 'batch=d', 'year'"):
         results = scan(ds, covariates=["centre", "batch", "year"])
     indicators = np.eye(4)[batch, 1:]
     indicators[0] = np.nan

@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from scipy import stats
 
 import gdcdist
+from gdcdist._cli import main
 from tests import real_data
 from tests.cohorts import assert_same, dataset, shorten
 from tests.test_cli import run
@@ -210,3 +212,46 @@ def test_choices_can_be_overridden_and_x_is_tested(tmp_path):
         gdcdist.run_study(part, traits="trait", array=ds, out="memory://study", pcs=2)
     with pytest.raises(gdcdist.InputError, match="no option 'pc'"):
         gdcdist.run_study(part, traits="trait", out=tmp_path, pc=2)
+
+
+@pytest.fixture
+def small(tmp_path, monkeypatch):
+    """Codes of batches, a covariate named like ours, and a few samples with a second trait."""
+    monkeypatch.chdir(tmp_path)
+    effects = {7: (1.3, 0), 400: (1.8, 0.5)}
+    ds = gdcdist.simulate_cohort(900, 400, maf=0.4, n_contigs=3, effects=effects).compute()
+    write_bed(ds, "g")
+    write_bed(ds.isel(variants=np.arange(900) % 3 > 0), "other")
+    batch, few = np.arange(400) % 3, ds.trait.where(np.arange(400) < 8)
+    table = {"IID": ds.sample_id, "y": ds.trait + (batch == 1), "sample_batch": batch, "few": few}
+    pd.DataFrame(table).to_csv("t.tsv", sep="\t", index=False)
+    return "--pheno t.tsv --covariates sample_batch --categorical sample_batch".split()
+
+
+@pytest.mark.parametrize("model", ["--pcs 2 --mixed-model", "--pcs 2 --array other.bed"])
+def test_stored_parts_are_checked_under_their_own_model(model, small):
+    for contig in "12":
+        flags = f"{model} --traits y --omnibus --region {contig} --out {contig}.zarr"
+        run("scan", "g.bed", *small, *flags.split())
+    leads = "leads 1.zarr 2.zarr --genotypes g.bed --pheno t.tsv --out l.tsv --overwrite".split()
+    assert "do not hold" not in run(*leads).output
+    assert pd.read_csv("l.tsv", sep="\t").set_index("id").verdict.to_dict() == {
+        "var7": "non-additive",
+        "var400": "additive",
+    }
+    Path("gone.txt").write_text("S1\n")
+    for further in ("--remove gone.txt", "--checkpoint ."):
+        assert CliRunner().invoke(main, [*leads, *further.split()]).exit_code == 1
+
+
+def test_a_tsv_is_not_checked_under_a_guessed_model(small):
+    run("scan", "g.bed", *small, *"--traits y --omnibus --out r.tsv".split())
+    leads = "leads r.tsv --genotypes g.bed".split()
+    assert "Give covariates" in CliRunner().invoke(main, [*leads, *small[:2]]).output
+    assert "does not record how" in run(*leads, *small).output
+
+
+def test_a_condition_outside_the_region_and_a_trait_too_small_for_the_components(small):
+    flags = "--traits y,few --pcs 9 --no-mixed-model --condition var400 --region 1 --out found"
+    assert "'few' is left out" in run("study", "g.bed", *small, *flags.split()).output
+    assert pd.read_csv("found/loci.tsv", sep="\t").id.tolist() == ["var7"]

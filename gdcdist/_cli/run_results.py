@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 import yaml
+from click.core import ParameterSource
 
 import gdcdist
 from gdcdist._cli import files
@@ -78,19 +79,28 @@ def _refuse_without_genotypes(arguments: Arguments, *more: str) -> None:
 
 def _checked_loci(results: Any, arguments: Arguments) -> Any:
     """The results name the columns that are to be read."""
+    from gdcdist._loci.scan_model import DERIVED_COVARIATES
+
     if not arguments["pheno"]:
         raise click.UsageError("--genotypes needs --pheno, and the scan's other tables and lists.")
     record, traits = provenance(results), choose(results, None, None, prefer="variants")[1].traits
-    scans = [scan.get("settings", {}) for scan in record.get("scans", [record])]
+    records = record.get("scans", record.get("parts", [record])[:1])
+    scans = [scan.get("settings", {}) for scan in records]
     columns = {
         name: arguments[name]
-        or [n for scan in scans for n in scan.get(name, ()) if not n.startswith("sample_")]
+        or [n for scan in scans for n in scan.get(name, ()) if n not in DERIVED_COVARIATES]
         for name in ("covariates", "events")
     }
+    columns["categorical"] = arguments["categorical"] or [
+        n for r in records for n in r.get("categorical", ()) if n in columns["covariates"]
+    ]
     sex = next((scan["sex"] for scan in scans if scan.get("sex")), None)
     joined, _ = files.load_samples(arguments, traits=list(traits), sex=sex, **columns)
     given = picked(arguments, "threshold window trait b genes storage_options")
-    if "covariates" not in scans[0] or arguments["covariates"]:
+    is_named = (
+        click.get_current_context().get_parameter_source("covariates") != ParameterSource.DEFAULT
+    )
+    if is_named or (arguments["covar"] and "covariates" not in scans[0]):
         given |= {"covariates": joined.covariates, "events": joined.events or None}
     if path := arguments["mixed_model"]:
         given["mixed_model"] = gdcdist.load_mixed_model(

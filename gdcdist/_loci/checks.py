@@ -21,6 +21,7 @@ from gdcdist._typing import Array, Floats
 _MOST_NEIGHBOURS, _FURTHER_NEIGHBOUR = 3, 3.0
 # From these r², a variant is a neighbour, and one that should show the hit too.
 _NEIGHBOUR, _WELL_LINKED, _MOST_LINKED = 0.01, 0.3, 5
+_FEWEST_HETEROZYGOTES = 20
 
 
 @dataclass
@@ -45,6 +46,8 @@ class Checks:
     hardy_weinberg: float = math.nan
     lacks_heterozygotes: bool = False
     support: assay.Support = assay.NO_LINKED
+    # Whether all cases, or all controls, are homozygous for one allele.
+    is_mendelian: bool = False
 
 
 class LocusChecker:
@@ -63,6 +66,8 @@ class LocusChecker:
         if not math.isnan(of_diploids[DOMINANCE_P]):
             self._check_dominance(checks, diploid, given, rows[linkage >= _NEIGHBOUR])
         self._check_fragility(checks, variant, diploid, given)
+        if isinstance(family := model.null.family, Bernoulli):
+            checks.is_mendelian = _is_mendelian(np.rint(diploid[0]), family.observed)
         is_missing = np.isnan(variant[0])
         if is_missing.any():  # As if the samples without a call were the heterozygotes.
             checks.missingness = model.test(np.array([is_missing] * 2, np.float32), given)[
@@ -128,6 +133,14 @@ class LocusChecker:
             deviates = [assay.heterozygote_excess(features[..., g], model.basis[g]) for g in groups]
             deviate = min(deviates, key=abs) if deviates[0] * deviates[-1] > 0 else 0.0
             checks.hardy_weinberg, checks.lacks_heterozygotes = neg_log10_p_of(deviate), deviate < 0
+
+
+def _is_mendelian(counts: Floats, is_case: Array) -> bool:
+    """Odds ratios are then infinite, and an additive one fits as well as any other."""
+    is_called = ~np.isnan(counts)
+    groups = (set(counts[is_called & (is_case == status)]) for status in (True, False))
+    has_all_three = (counts == 1).sum() >= _FEWEST_HETEROZYGOTES and {0, 2} <= set(counts)
+    return bool(has_all_three and any(group in ({0}, {2}) for group in groups))
 
 
 def _robust(model: LocusModel, variant: Array, tests: dict[str, float]) -> tuple[Floats, Floats]:

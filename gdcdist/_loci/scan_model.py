@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gdcdist._errors import InputError, quietly
+from gdcdist._errors import InputError, quietly, warn
 from gdcdist._genotypes.selection import read_variable, take
 from gdcdist._models.locus.conditional import LocusModel
 from gdcdist._models.mixed.scan import MixedFit
@@ -15,7 +15,7 @@ from gdcdist._models.strata import StratifiedFit
 from gdcdist._models.weighted import WeightedFit
 from gdcdist._results.layout import Layout, provenance
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION
-from gdcdist._scan.components import add_principal_components, samples_in_tests
+from gdcdist._scan.components import samples_in_tests, with_components_of_scan
 from gdcdist._scan.gwas import check_options
 from gdcdist._scan.mixed_fit import MixedModelFit, from_arrays, load_mixed_model
 from gdcdist._scan.sample_data import as_columns, read_design, with_predictions
@@ -27,6 +27,9 @@ from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._typing import Array
 
 _KEPT = ("dosage", "call_genotype", "inverse_normal", "unequal_variance", "sex")
+# Those that come from the genotypes, and from no table.
+DERIVED_COVARIATES = (PROJECTION, PRODUCTS, IS_MALE)
+_UNRECORDED = "A TSV does not record how it was scanned."
 
 
 class ScanModel:
@@ -41,13 +44,21 @@ class ScanModel:
         steps: Checkpoint,
     ) -> None:
         """``given`` has the options that the user gave, which go before the provenance's."""
-        self._record, self._trait = provenance(results), layout.traits[0]
+        # The parts of one analysis have the same model, and may differ in their samples.
+        parts, self._trait = (
+            provenance(results).get("parts", [provenance(results)]),
+            layout.traits[0],
+        )
+        self._record = parts[0]
+        self._counts = {part["samples"][self._trait] for part in parts if "samples" in part}
         stored, trait_type = self._record.get("settings", {}), layout.trait_type(results)
         if "covariates" not in stored and "covariates" not in given:
             raise InputError(
-                "A TSV does not record how it was scanned. Give covariates= (--covariates), and "
-                "any mixed model; or use a store or a Parquet table."
+                f"{_UNRECORDED} Give covariates= (--covariates, with '' for none) and any mixed "
+                "model; or use a store or a Parquet table."
             )
+        if "covariates" not in stored:
+            warn(f"{_UNRECORDED} Unless it had just the model given here, the checks do not hold.")
         settings = {**stored, **given}
         if self._trait not in ds:
             ds = as_columns(
@@ -70,16 +81,15 @@ class ScanModel:
             elif notes:
                 others = [name for name in covariates if name not in (PROJECTION, PRODUCTS)]
                 samples = samples_in_tests(ds, traits, others, trait_type, events)
-                n, products = len(notes["eigenvalues"]), notes["n_products"]
-                ds = add_principal_components(
-                    ds, n, products=products, samples=samples, progress=False, checkpoint=steps
-                )
+                ds = with_components_of_scan(ds, notes, samples, steps)
         self._options = {name: settings[name] for name in _KEPT if name in settings} | {
             "traits": self._trait,
             "covariates": covariates,
             "trait_type": trait_type,
             "events": events[traits.index(self._trait) :][:1] if len(events) > 1 else events,
-            "condition": conditioning_variants(ds, settings.get("condition", ())),
+            "condition": given["condition"]
+            if "condition" in given
+            else conditioning_variants(ds, stored.get("condition", ())),
             "mixed_model": self._mixed_model,
             # Least squares would keep no null model.
             "method": "saddlepoint",
@@ -113,11 +123,10 @@ class ScanModel:
                 ds = ds.assign(gdc_prediction=("samples", np.ravel(predictions)))  # type: ignore[arg-type]
                 options = options | {"covariates": [*options["covariates"], "gdc_prediction"]}
             fit = set_up(ds, check_options(options), options["condition"], self._mixed_model).fit
-        count, scanned = int(fit.sample_counts[0]), self._record.get("samples", {}).get(self._trait)
-        if scanned not in (None, count) and "parts" not in self._record:
+        if (count := int(fit.sample_counts[0])) not in (self._counts or {count}):
             raise InputError(
-                f"The scan of {self._trait!r} had {scanned:,} samples, and these data give "
-                f"{count:,}. Give the same tables, and keep or remove the same samples."
+                f"The scan of {self._trait!r} had {max(self._counts):,} samples, and these data "
+                f"give {count:,}. Give the same tables, and keep or remove the same samples."
             )
         contig, is_diploid = read_variable(ds, "variant_contig")[0], None
         if isinstance(fit, StratifiedFit):

@@ -12,6 +12,7 @@ import xarray as xr
 
 from gdcdist._concurrency import single_threaded_blas
 from gdcdist._errors import warn
+from gdcdist._genotypes.variable import default_dosage
 from gdcdist._loci.annotation import Genes, read_genes
 from gdcdist._loci.checks import Checks, LocusChecker
 from gdcdist._loci.scan_model import ScanModel
@@ -23,7 +24,7 @@ from gdcdist._models.locus.conditional import MAIN_P
 from gdcdist._results.choosing import choose, require_one_b, require_variants
 from gdcdist._results.formatting import SMALLEST_P, site_columns
 from gdcdist._results.genetic_model import best_models
-from gdcdist._results.layout import GENOME_WIDE, Layout, neg_log10_threshold
+from gdcdist._results.layout import GENOME_WIDE, Layout, neg_log10_threshold, provenance
 from gdcdist._results.leads import as_lead_table, check_window, lead_variants, with_details
 from gdcdist._results.loci import WINDOW
 from gdcdist._results.scan_tests import GDC
@@ -74,6 +75,7 @@ def check_loci(
     genes: PathLike | None = None,
     covariates: Hashable | Sequence[Hashable] | None = None,
     events: Hashable | Sequence[Hashable] | None = None,
+    condition: xr.Dataset | None = None,
     mixed_model: MixedModelFit | PathLike | None = None,
     checkpoint: PathLike | Checkpoint | None = None,
     storage_options: StorageOptions = None,
@@ -99,6 +101,8 @@ def check_loci(
         Path or URL of a GTF, GFF3 or BED file, from which to name the nearest gene.
     covariates, events
         Those of the scan, if the results are from a TSV, which does not record them.
+    condition
+        The variants that the scan was conditioned on, if `ds` lacks them.
     mixed_model
         The scan's fit or its path, if it had one that is not in `checkpoint`.
     checkpoint
@@ -130,7 +134,12 @@ def check_loci(
     repeat_warnings(results, layout.traits)
     places, steps = Places(results), Checkpoint.of(checkpoint, storage_options)
     annotation = Genes(read_genes(genes, storage_options), places.contigs)
-    given = {"covariates": covariates, "events": events, "mixed_model": mixed_model}
+    given = {
+        "covariates": covariates,
+        "events": events,
+        "condition": condition,
+        "mixed_model": mixed_model,
+    }
     given = {name: value for name, value in given.items() if value is not None}
     tables, regions = [], {}
     for name in layout.traits:
@@ -194,10 +203,12 @@ def _signals(
     neg_log10_p = read_column(results, layout, layout.tests[0].family + "neg_log10_p")
     if not len(hits := np.flatnonzero(neg_log10_p >= cutoff)):
         return
-    scan, genotypes = (
-        ScanModel(results, layout, ds, given, steps),
-        ScannedGenotypes(results, ds, places),
-    )
+    # A TSV does not name its genotypes, but only imputed ones have an INFO.
+    is_unstated = "settings" not in provenance(results) and layout.has(results, "info")
+    if is_unstated and not np.isnan(read_column(results, layout, "info")).all():
+        given = given | {"dosage": default_dosage(ds)}
+    scan = ScanModel(results, layout, ds, given, steps)
+    genotypes = ScannedGenotypes(results, ds, places, given.get("dosage"))
     is_of_dosages = genotypes.genotypes.encoding.measure == "dosages"
     for contig in np.unique(places.contig[hits]):
         ours = hits[places.contig[hits] == contig]

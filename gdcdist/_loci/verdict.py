@@ -87,6 +87,11 @@ def _faults(lead: Any, checks: Checks, is_blurred: bool) -> Iterator[str]:
 def _on_dominance(
     checks: Checks, dominance: float, model: str, neighbours: str, is_blurred: bool
 ) -> tuple[str, list[str]]:
+    if checks.is_mendelian:
+        return NON_ADDITIVE, [
+            "All cases, or all controls, are homozygous for one allele. Odds ratios are then "
+            "infinite, so the test of dominance tells nothing."
+        ]
     if math.isnan(dominance):
         return UNDETERMINED, ["Dominance cannot be tested without all three genotypes."]
     if dominance < _DOMINANCE and model == ADDITIVE:

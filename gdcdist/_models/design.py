@@ -7,7 +7,7 @@ Theorem 5.4), and a trait that Z does not explain wholly.
 Manual: docs/method.md, "Kinds of genotype".
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -115,3 +115,8 @@ def check_left(design: Design, traits: Any, n_samples: int, spread: Floats, left
             traits[index],
             Status.CONSTANT_TRAIT,
         )
+
+
+def without_levels(names: Iterable[str]) -> list[str]:
+    """A category's columns are named after its levels, which may be a few samples' values."""
+    return list(dict.fromkeys(name.partition("=")[0] for name in names))

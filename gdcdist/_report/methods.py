@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gdcdist._loci.verdict import DOMINANCE_LEVEL, KEPT_LEVEL
-from gdcdist._models.design import CONDITION
+from gdcdist._models.design import CONDITION, without_levels
 from gdcdist._report.traits import TraitReport
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION
 from gdcdist._scan.sex_chromosomes import IS_MALE
@@ -76,7 +76,7 @@ def _sentences(trait: TraitReport, cite: Cite) -> Iterator[str]:
     if "covariates" not in settings:
         yield "The results were read from a table that does not record their other settings."
     else:
-        yield from _model(record, trait.trait_type, cite)
+        yield from _model(record, trait.name, trait.trait_type, cite)
         yield from _filters(settings, cite)
     if not trait.are_loci_checked:
         yield "Loci were formed by distance, and were not checked."
@@ -84,8 +84,9 @@ def _sentences(trait: TraitReport, cite: Cite) -> Iterator[str]:
     checks = ["given the best additive neighbours", "without the most influential sample"]
     if trait.trait_type == "quantitative":
         checks += ["on normal scores", "with a variance for each genotype"]
+    level = f" at p < {trait.threshold:g}" if trait.knows_threshold else ""
     yield (
-        f"Independent signals at p < {trait.threshold:g} were found by stepwise conditioning. One "
+        f"Independent signals{level} were found by stepwise conditioning. One "
         f"was called non-additive if its dominance had p < {DOMINANCE_LEVEL}, and kept p < "
         f"{KEPT_LEVEL} {_joined(checks)}. It was called suspect if missing calls, Hardy-Weinberg "
         "proportions, imputation quality or linked variants spoke against the assay, or if it "
@@ -93,7 +94,7 @@ def _sentences(trait: TraitReport, cite: Cite) -> Iterator[str]:
     )
 
 
-def _model(record: Mapping[str, Any], trait_type: str, cite: Cite) -> Iterator[str]:
+def _model(record: Mapping[str, Any], trait: str, trait_type: str, cite: Cite) -> Iterator[str]:
     settings, mixed, notes = (
         record["settings"],
         record.get("mixed_model"),
@@ -107,12 +108,12 @@ def _model(record: Mapping[str, Any], trait_type: str, cite: Cite) -> Iterator[s
         PRODUCTS: f"the squares and products of the first {notes.get('n_products') or 'few'}",
         IS_MALE: "sex",
     }
-    # A category's columns are named after its levels, which may be a few samples' values.
-    covariates = list(
-        dict.fromkeys(
-            words.get(n, n.partition("=")[0]) for n in names if not n.startswith(CONDITION)
-        )
-    )
+    dropped = {n for n, of in record.get("dropped_covariates", {}).items() if trait in of}
+    covariates = [
+        words.get(name, name)
+        for name in without_levels(names)
+        if name not in dropped and not name.startswith(CONDITION)
+    ]
     adjusted = f"adjusted for {_joined(covariates)}" if covariates else "without covariates"
     source = f" {cite('survival')}" if trait_type == "survival" else ""
     yield f"The null model was a {_REGRESSIONS[trait_type]} regression{source}, {adjusted}."
@@ -127,26 +128,18 @@ def _model(record: Mapping[str, Any], trait_type: str, cite: Cite) -> Iterator[s
             f"A mixed model {cite('mixed')} allowed for {parts} from {mixed['markers']:,} "
             f"markers, leaving out those of the tested chromosome{kept}."
         )
-    said = {
-        "The trait was replaced by the normal scores of its ranks.": settings.get("inverse_normal"),
-        "Samples were weighted by a residual variance that followed the covariates.": settings.get(
-            "unequal_variance"
-        ),
-        "Polygenic predictions without the tested chromosome were subtracted.": settings.get(
-            "loco"
-        ),
-        f"Tests were conditional on {_joined(settings.get('condition', ()))}.": settings.get(
-            "condition"
-        ),
-        f"Tests on {_joined(record.get('contigs_by_sex', ()))} took sex into account.": record.get(
-            "contigs_by_sex"
-        ),
-        "Imputed genotypes were tested, and not hard calls.": settings.get(
-            "genotypes", "call_genotype"
-        )
-        != settings.get("call_genotype", "call_genotype"),
-    }
-    yield from (sentence for sentence, is_true in said.items() if is_true)
+    if settings.get("inverse_normal"):
+        yield "The trait was replaced by the normal scores of its ranks."
+    if settings.get("unequal_variance"):
+        yield "Samples were weighted by a residual variance that followed the covariates."
+    if settings.get("loco"):
+        yield "Polygenic predictions without the tested chromosome were subtracted."
+    if variants := settings.get("condition"):
+        yield f"Tests were conditional on {_joined(variants)}."
+    if contigs := record.get("contigs_by_sex"):
+        yield f"Any tests on {_joined(contigs)} took sex into account."
+    if settings.get("genotypes") not in (None, settings.get("call_genotype", "call_genotype")):
+        yield "Imputed genotypes were tested, and not hard calls."
     if settings.get("method") == "saddlepoint":
         yield f"Small p-values came from a saddle-point approximation {cite('saddle')}."
 

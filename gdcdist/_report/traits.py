@@ -50,6 +50,8 @@ class TraitReport:
             found.get("threshold", GENOME_WIDE),
             found.get("window", WINDOW),
         )
+        # A table that was saved and read again has lost its attributes.
+        self.knows_threshold = "threshold" in found
         self._regions, ours = found.get("signals", {}).get(name, {}), loci[loci["trait"] == name]
         rows = ours["variant"].to_numpy()
         if (rows >= self.n_variants).any() or (places.position[rows] != ours["position"]).any():

@@ -10,6 +10,7 @@ import xarray as xr
 
 from gdcdist._errors import InputError, ValidityWarning, preview
 from gdcdist._genotypes.view import load_values
+from gdcdist._models.design import without_levels
 from gdcdist._results.formatting import site_columns
 from gdcdist._results.layout import LABELLED_DIMS, PLACES, PROVENANCE, SITES, Layout, provenance
 from gdcdist._results.outputs import NEG_LOG10_P
@@ -34,7 +35,6 @@ _FREE_SETTINGS = (
     "pass_only",
     "sex",
 )
-_OF_FIT = ("dominance", "covariates")
 # What pads a variable that is narrower in one part. All else that a part lacks is missing.
 _PADDING = {"eigenvalues": 0.0, "alleles": ""}
 _ROWS_PER_CHUNK = 50_000
@@ -96,7 +96,7 @@ def _joined_provenance(parts: list[_Part]) -> dict[str, str]:
     known = [
         (
             part,
-            r["settings"] | {key: r["mixed_model"][key] for key in _OF_FIT if "mixed_model" in r},
+            r["settings"] | (_settings_of_fit(r["mixed_model"]) if "mixed_model" in r else {}),
         )
         for part, r in zip(parts, records, strict=True)
         if "settings" in r
@@ -119,6 +119,11 @@ def _joined_provenance(parts: list[_Part]) -> dict[str, str]:
         "parts": records,
     }
     return {PROVENANCE: with_warnings(json.dumps(record), warnings)}
+
+
+def _settings_of_fit(fit: dict[str, Any]) -> dict[str, Any]:
+    """Earlier releases listed each level of a category."""
+    return {"dominance": fit["dominance"], "covariates": without_levels(fit["covariates"])}
 
 
 def _is_same(one: Any, other: Any) -> bool:

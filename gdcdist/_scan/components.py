@@ -12,7 +12,7 @@ Manual: docs/relatives.md, "Markers".
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -133,17 +133,44 @@ def add_principal_components(
     candidates = find_candidates(ds, markers, np.flatnonzero(is_used), _CHOICE, ignores_others=True)
     name = f"components-{digest(candidates.identity(steps), f'{n} {seed} {__version__}')}"
     found = steps.kept(
-        name, "the components", lambda: _components(candidates, int(n), seed, progress)
+        name,
+        "the components",
+        lambda: _components(candidates, int(n), seed, progress) | {"is_used": is_used},
     )
-    projection, values = np.full((len(is_used), n), np.nan), found["values"]
+    ds = _with_components(ds, found, products)
+    warn_of_single_contigs(ds[PROJECTION].attrs, n)
+    return ds
+
+
+def with_components_of_scan(
+    ds: xr.Dataset, notes: Mapping[str, Any], samples: Array, steps: Checkpoint
+) -> xr.Dataset:
+    """Find those that a scan's provenance describes among the kept ones, or compute them again."""
+    n, products = len(notes["eigenvalues"]), notes["n_products"]
+    for found in steps.every("components-"):
+        if found["values"].tolist() == notes["eigenvalues"] and len(found["is_used"]) == len(
+            samples
+        ):
+            return _with_components(ds, found, products)
+    ds = add_principal_components(ds, n, products=products, samples=samples, progress=False)
+    if not np.allclose(ds[PROJECTION].attrs["eigenvalues"], notes["eigenvalues"], rtol=1e-3):
+        raise InputError(
+            "These genotypes give other principal components than the scan had. Give the folder "
+            "that kept those as checkpoint= (--checkpoint), with the same samples."
+        )
+    return ds
+
+
+def _with_components(ds: xr.Dataset, found: Arrays, products: int) -> xr.Dataset:
+    is_used, values = found["is_used"], found["values"]
+    projection = np.full((len(is_used), len(values)), np.nan)
     projection[is_used] = found["projection"]
-    notes = {"n_samples": n_samples} | json.loads(found["notes"].item())
+    notes = {"n_samples": int(is_used.sum())} | json.loads(found["notes"].item())
     notes |= {
         "n_products": int(products),
         "eigenvalues": values.tolist(),
         "density": _density(found["projection"]),
     }
-    warn_of_single_contigs(notes, n)
     variables: dict[str, Any] = {
         PROJECTION: (("samples", "components"), projection, notes),
         "sample_pca_explained_variance": ("components", values),

@@ -13,7 +13,7 @@ from gdcdist._engine.blocks import is_watched
 from gdcdist._errors import InputError, concerning, preview, warn, warn_of_validity
 from gdcdist._genotypes.selection import read_variable
 from gdcdist._models.basis import spans
-from gdcdist._models.design import CONDITION, Design, usable_samples
+from gdcdist._models.design import CONDITION, Design, usable_samples, without_levels
 from gdcdist._models.mixed.scan import MixedModel
 from gdcdist._models.weighted.families import FAMILIES
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION
@@ -83,10 +83,9 @@ class TiedFit:
     def provenance(self, traits: Sequence[str]) -> dict[str, Any]:
         table = self._fit.variance_components
         variances = table.pivot(index="component", columns="trait", values="variance")
-        covariates = self._fit._design.covariate_names
         return {
             **self._fit._record,
-            "covariates": covariates,
+            "covariates": without_levels(self._fit._design.covariate_names),
             "variances": variances[list(traits)].to_dict(),
             "variance_components": json.loads(
                 table[table["trait"].isin(traits)].to_json(orient="records")

@@ -77,7 +77,7 @@ def conditioning_variants(whole: xr.Dataset, names: Sequence[str]) -> xr.Dataset
 def warn_of_redundant_covariates(fit: Fit, n_intended: int = 0) -> None:
     """The features of a variant to condition on are often collinear, and no mistake of the user."""
     names = [
-        name if len(traits) == len(fit.sample_counts) else f"{name} (for {preview(traits)})"
+        repr(name) + ("" if len(traits) == len(fit.sample_counts) else f" (for {preview(traits)})")
         for name, traits in fit.redundant.items()
         if not name.startswith(CONDITION)
     ]

@@ -16,7 +16,7 @@ from gdcdist._genotypes.variable import (
     find_genotypes,
     warn_of_dosages_alone,
 )
-from gdcdist._models.design import Design, usable_samples
+from gdcdist._models.design import Design, usable_samples, without_levels
 from gdcdist._models.linear import LinearModel
 from gdcdist._models.model import Fit, Model
 from gdcdist._results.layout import with_absent_chunks
@@ -123,7 +123,12 @@ def _set_up(ds: xr.Dataset, settings: Settings, condition: Any, mixed_model: Any
         is_case = design.traits == 1 if design.events is None else design.events
         cases = is_case & usable_samples(design)
         record["cases"] = dict(zip(design.trait_names, cases.sum(axis=0).tolist(), strict=True))
-    provenance = with_absent_chunks(json.dumps(record, default=str), absent)
+    of_covariates = {
+        "categorical": without_levels(name for name in design.covariate_names if "=" in name),
+        "dropped_covariates": {name: of for name, of in fit.redundant.items() if "=" not in name},
+    }
+    of_covariates = {key: value for key, value in of_covariates.items() if value}
+    provenance = with_absent_chunks(json.dumps(record | of_covariates, default=str), absent)
     if relatives:  # The last digits of a fit's variances depend on the machine.
         record["mixed_model"] = record["mixed_model"]["identity"]
     settled = with_absent_chunks(json.dumps(record, default=str), absent)

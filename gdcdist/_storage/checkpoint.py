@@ -6,7 +6,7 @@ and is never taken for the result of other data or settings.
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from io import BytesIO
 from typing import Any
@@ -50,8 +50,10 @@ class Checkpoint:
         """Return the arrays of an earlier run, or else compute and keep them."""
         if self.folder is None:
             return compute()
+        is_first = f"{name}.npz" not in self._used
         if (arrays := self.recall(name)) is not None:
-            logger.info(f"Reusing {what} from {self.folder}.")
+            if is_first:
+                logger.info(f"Reusing {what} from {self.folder}.")
             return arrays
         arrays = compute()
         try:
@@ -60,6 +62,11 @@ class Checkpoint:
         except OSError as error:
             warn(f"The work goes on, but {what} cannot be kept for a later run. {error}")
         return arrays
+
+    def every(self, prefix: str) -> Iterator[Arrays]:
+        for key in self.folder.children() if self.folder else ():
+            if key.startswith(prefix) and (arrays := self.recall(key.removesuffix(".npz"))):
+                yield arrays
 
     def discard(self, prefix: str) -> None:
         self._remove(lambda name: name.startswith(prefix))

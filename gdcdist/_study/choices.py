@@ -164,6 +164,8 @@ def choose_components(plan: Plan, ds: xr.Dataset, samples: Array, **options: Any
 
 def with_planned_components(plan: Plan, ds: xr.Dataset, **options: Any) -> xr.Dataset:
     if not plan.options["pcs"]:
+        if plan.options.get("pc_products"):
+            raise InputError("pc_products (--pc-products) needs components, and there are none.")
         return ds
     return add_principal_components(
         ds, plan.options["pcs"], products=plan.options.get("pc_products", 0), **options

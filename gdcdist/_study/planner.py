@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from gdcdist._errors import InputError, quietly, suggest, warn, without_quoted
@@ -31,6 +32,7 @@ _OF_FIT = (
     "dominance",
 )
 _UNCORRECTED = "The scan does not allow for relatives, so p-values are too small if there are any."
+_OTHER_COMPONENTS = "  # The study's components also describe the samples of other traits."
 
 
 class Scan(NamedTuple):
@@ -60,6 +62,8 @@ class Planner:
             else ds
         )
         self.skipped: dict[str, str] = {}
+        # The traits whose components also describe other traits' samples.
+        self._borrowing: set[str] = set()
 
     def scans(self, variables: Sequence[Hashable], trait_type: Any, events: Any) -> list[Scan]:
         ds, traits = as_columns(self._ds, variables)
@@ -73,7 +77,10 @@ class Planner:
                 samples[trait] = samples_in_tests(ds, [trait], covariates, kind, own_events)
         for members, union in choices.cohorts(samples):
             of_cohort, options = self._plan.copy(), self._shared | {"samples": union}
-            choices.choose_components(of_cohort, ds, **options)
+            with self._skipping(*members):
+                choices.choose_components(of_cohort, ds, **options)
+            if members[0] in self.skipped:
+                continue
             groups: dict[str, list[str]] = {}
             for trait in members:
                 plan = plans[trait]
@@ -90,6 +97,11 @@ class Planner:
                 with quietly():
                     data = choices.with_planned_components(plans[group[0]], ds, **options)
                 scans += self._scans_of(group, plans, data)
+                if (
+                    of_cohort.options["pcs"]
+                    and (union & ~np.any([samples[t] for t in group], axis=0)).any()
+                ):
+                    self._borrowing.update(group)
         if not scans:
             raise InputError(next(iter(self.skipped.values()), "Name at least one trait."))
         for trait, reason in self.skipped.items():
@@ -133,7 +145,9 @@ class Planner:
                 for (words, reason), names in chosen.items()
             ],
             "commands": [
-                scan_command(inputs["words"], scan.traits, scan.plan.options) for scan in scans
+                scan_command(inputs["words"], scan.traits, scan.plan.options)
+                + (_OTHER_COMPONENTS if scan.traits[0] in self._borrowing else "")
+                for scan in scans
             ],
             "warnings": [without_quoted(text, public) for text in said if text not in of_validity],
             "removed": sum(len(ids.individuals) for ids in removed),
@@ -168,11 +182,11 @@ class Planner:
         return [Scan(traits, plan, ds, fit, results)]
 
     @contextmanager
-    def _skipping(self, trait: str) -> Iterator[None]:
+    def _skipping(self, *traits: str) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            self.skipped[trait] = str(error)
+            self.skipped |= dict.fromkeys(traits, str(error))
 
 
 def _plans(

@@ -127,13 +127,14 @@ def run_study(
         check_overwrite(derived, overwrite=overwrite or store.info() is not None)
     annotation, steps = read_genes(genes, storage_options), Checkpoint(private)
     with lease.held(private), recording_warnings() as said:
+        n_given = ds.sizes["samples"]
         if array is not None and markers is None:
             ds, markers = with_array(ds, array)
         planner = Planner(
             ds, as_tuple(covariates), options, markers=markers, checkpoint=steps, progress=progress
         )
         scans = planner.scans(as_tuple(traits), trait_type, events)
-        record = planner.record(scans, said)
+        record = planner.record(scans, said) | {"untyped": n_given - ds.sizes["samples"]}
         logger.info(
             "\n".join(
                 [
@@ -144,11 +145,6 @@ def run_study(
                 ]
             )
         )
-        for number, scan in enumerate(s for s in scans if s.plan.options["pcs"]):
-            name = f"components{f'-{number + 1}' if number else ''}.tsv"
-            write_rows(
-                frame_rows(components_table(scan.ds)), Location(f"{folder}/private/{name}", remote)
-            )
         sites = {name: ds.variables[name] for name in Layout.of(scans[0].results).site_names(ds)}
         merged = side_by_side([scan.results for scan in scans], record).assign(sites)
         for name in ("loci.tsv", "report.html") if overwrite else ():
@@ -161,6 +157,11 @@ def run_study(
             progress=progress,
         )
         steps.discard_unused()
+        for number, scan in enumerate(s for s in scans if s.plan.options["pcs"]):
+            name = f"components{f'-{number + 1}' if number else ''}.tsv"
+            write_rows(
+                frame_rows(components_table(scan.ds)), Location(f"{folder}/private/{name}", remote)
+            )
         results = load_results(f"{folder}/results.zarr", storage_options=remote)
         logger.info("Checking the loci.")
         loci = _checked(results, scans, threshold=threshold, window=window, genes=annotation)
@@ -192,8 +193,16 @@ def _choice_lines(record: Mapping[str, Any]) -> Iterator[str]:
 def _checked(results: xr.Dataset, scans: Sequence[Scan], **options: Any) -> pd.DataFrame:
     with quietly():  # The scans have given their warnings.
         tables = [
-            check_loci(results.sel(traits=scan.traits), scan.ds, mixed_model=scan.fit, **options)
+            check_loci(
+                results.sel(traits=scan.traits),
+                scan.ds,
+                mixed_model=scan.fit,
+                condition=condition,
+                **options,
+            )
             for scan in scans
+            for given in [scan.plan.options.get("condition")]
+            for condition in [given if isinstance(given, xr.Dataset) else None]
         ]
     regions = [json.loads(table.attrs.pop(REGIONS)) for table in tables]
     loci = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)

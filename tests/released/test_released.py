@@ -76,6 +76,9 @@ def assert_kept(now, then, where):
         if where.startswith(FROM_SINGLE_FLOATS):
             tolerance = {"rel": 1e-4, "abs": 1e-6}
         assert now == pytest.approx(then, **tolerance, nan_ok=True), where
+    elif then == "additive" and re.search(r"leads.* / model\[", where):
+        # The label was given without evidence against dominance too.
+        assert now in (then, "undetermined"), where
     else:
         assert now == then, where
 
