@@ -9,6 +9,8 @@ from ._genotypes.dataset import load_dataset as load_dataset
 from ._genotypes.selection import select as select
 from ._genotypes.zarr_store import add_checksums as add_checksums
 from ._loci.table import check_loci as check_loci
+from ._meta.analysis import meta_analysis as meta_analysis
+from ._meta.comparison import compare_cohorts as compare_cohorts
 from ._report import write_report as write_report
 from ._results.gwas_ssf import write_gwas_ssf as write_gwas_ssf
 from ._results.inflation import genomic_inflation as genomic_inflation

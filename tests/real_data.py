@@ -38,9 +38,9 @@ def unpack_eur(folder):
 
 
 def run_program(program, *arguments):
-    """Run plink2, bcftools or gemma, whose packages have the same names."""
+    """Run a peer, whose package has the same name."""
     if shutil.which(program) is None:
-        _unavailable(program)
+        _unavailable(program.lower())
     done = subprocess.run([program, *map(str, arguments)], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

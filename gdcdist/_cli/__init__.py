@@ -8,6 +8,7 @@ import click
 
 from gdcdist._cli.convert import checksum, convert
 from gdcdist._cli.demo import compile_all, demo
+from gdcdist._cli.meta import meta
 from gdcdist._cli.report import reporting
 from gdcdist._cli.results import export, leads, plot, plot_genotype, write_report
 from gdcdist._cli.scan import fit, scan
@@ -18,6 +19,7 @@ from gdcdist._version import __version__
 _AGAIN = "Run the same command again, without --overwrite, to go on from"
 _HOW_TO_GO_ON = {
     "scan": f"{_AGAIN} the components, fits and pieces of a .zarr store that are finished.",
+    "meta": f"{_AGAIN} the pieces of a .zarr store that are finished.",
     "study": f"{_AGAIN} the steps that are finished.",
     "fit": "Run the same command again to go on from the components and fits that are finished.",
 }
@@ -54,7 +56,7 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (demo, convert, checksum, compile_all, study, fit, scan):
+for _command in (demo, convert, checksum, compile_all, study, fit, scan, meta):
     main.add_command(_command)
 for _command in (plot, plot_genotype, leads, write_report, export):
     main.add_command(_command)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -28,6 +29,12 @@ def split_numbers(
         raise click.BadParameter(
             f"{','.join(values)!r} is not a number or a list of them."
         ) from None
+
+
+def number_or_name(model: str) -> float | str:
+    with suppress(ValueError):
+        return float(model.removeprefix("h="))
+    return model
 
 
 def parse_pairs(

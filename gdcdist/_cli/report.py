@@ -48,9 +48,10 @@ def reporting(ctx: click.Context) -> Iterator[None]:
         logger.propagate = before[1]
 
 
-def record(summary: str, names: Iterable[str]) -> bytes:
+def record(summary: str, names: Iterable[str] | None) -> bytes:
     """This is shared with the results. A message may quote a participant's ID or value, so all
-    that is quoted is left out, but for the names of the traits and covariates.
+    that is quoted is left out, but for the names of the traits and covariates. Without names,
+    nothing is left out.
     """
     from gdcdist._storage.failures import redact
 
@@ -60,7 +61,9 @@ def record(summary: str, names: Iterable[str]) -> bytes:
         if words[-1] == "--storage-option" or word.startswith("--storage-option="):
             word = re.sub(r"^((?:--storage-option=)?[^=]*)=.*", r"\1=...", word, flags=re.DOTALL)
         words.append(redact(word))
-    public = list(names)
-    messages = [without_quoted(line, public) for line in meta["messages"]]
+    public = list(names or ())
+    messages = [
+        line if names is None else without_quoted(line, public) for line in meta["messages"]
+    ]
     lines = [f"gdcdist {__version__}", shlex.join(words), "", *messages, "", summary, ""]
     return "\n".join(lines).encode(errors="replace")

@@ -12,7 +12,7 @@ import xarray as xr
 import gdcdist
 from gdcdist._cli import compute, files, report
 from gdcdist._cli.files import Arguments, picked
-from gdcdist._cli.options import options_for
+from gdcdist._cli.options import number_or_name, options_for
 from gdcdist._errors import warn
 from gdcdist._results.tables import frame_rows, table_suffix, write_rows
 from gdcdist._scan.component_checks import PRODUCTS, PROJECTION
@@ -254,7 +254,7 @@ def _settings(arguments: Arguments) -> dict[str, Any]:
     if "min_genotype_count" in given and "omnibus" not in given:
         raise click.UsageError("--min-genotype-count has no meaning without --omnibus.")
     if "models" in given:
-        given["models"] = [_number_or_name(model) for model in given["models"]]
+        given["models"] = [number_or_name(model) for model in given["models"]]
     if beds := arguments["sets"]:
         given |= {"genes": beds, "storage_options": options_for(arguments, *beds)}
     return given | {"b": arguments["b"][0] if len(arguments["b"]) == 1 else arguments["b"]}
@@ -279,9 +279,3 @@ def _components_file(arguments: Arguments) -> Location:
 
 def _has_components(file: Location) -> bool:
     return file.is_file() and b"IID\tPC1" in (file.read("", 0, 16) or b"")
-
-
-def _number_or_name(model: str) -> float | str:
-    with suppress(ValueError):
-        return float(model.removeprefix("h="))
-    return model

@@ -67,6 +67,13 @@ def reduce_over_samples(genotypes: "Genotypes", job: Job, token: str) -> da.Arra
     return _blockwise(_reduce_chunks, token, "v", *common, sums, "vsk", *again)
 
 
+def map_numbers(job: Any, numbers: Array, token: str) -> da.Array:
+    """Make a block of each number, by ``job.block``, which reads its own data."""
+    if (client := active_client()) is not None:
+        check_workers(client)
+    return _blockwise(_call, token, "v", _shared(job, token), None, da.from_array(numbers, 1), "v")
+
+
 def map_stages(scores: da.Array, stages: Mapping[str, Stage]) -> dict[str, da.Array]:
     """Apply each stage to every block. The name of ``scores`` stands for all their options."""
     arrays = {"scores": scores}
@@ -170,6 +177,10 @@ def _blockwise(function: Callable[..., Any], token: str, axes: str, *arguments: 
         meta=np.empty((0,) * len(axes), object),
     )
     return array
+
+
+def _call(job: Any, number: Array) -> Any:
+    return job.block(int(number[0]))
 
 
 def _gather_sites(names: str, *columns: Any) -> Sites:

@@ -188,12 +188,11 @@ def view_of(array: Any) -> View | None:
 
 
 def views_in(graph_values: Iterable[Any]) -> Iterator[View]:
-    """Yield the views among the values of a Dask graph."""
+    """Yield the views among the values of a Dask graph, and those of jobs that hold some."""
     for value in graph_values:
         # Newer versions of Dask wrap data in a node.
         value = getattr(value, "value", value)
-        if isinstance(value, View):
-            yield value
+        yield from [value] if isinstance(value, View) else getattr(value, "views", ())
 
 
 def state_of(view: View) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from gdcdist._concurrency import single_threaded_blas
-from gdcdist._errors import warn
+from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.variable import default_dosage
 from gdcdist._loci.annotation import Genes, read_genes
 from gdcdist._loci.checks import Checks, LocusChecker
@@ -130,6 +130,8 @@ def check_loci(
     cutoff, window = neg_log10_threshold(threshold), check_window(window)
     results, layout = choose(results, trait, b, prefer="variants")
     require_variants(layout, "check_loci")
+    if layout.has(results, "n_cohorts"):
+        raise InputError("A meta-analysis has no genotypes. Each cohort can check its own scan.")
     results = held_or_stored(results)
     repeat_warnings(results, layout.traits)
     places, steps = Places(results), Checkpoint.of(checkpoint, storage_options)

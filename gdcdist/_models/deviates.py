@@ -10,6 +10,9 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from gdcdist._typing import Floats
 
+# Of one degree of freedom.
+CHI_SQUARE_MEDIAN = 0.454936
+
 
 def normal_deviate(neg_log10_p: Floats | float) -> Floats:
     return np.asarray(abs(ndtri_exp(-neg_log10_p * math.log(10) - math.log(2))))

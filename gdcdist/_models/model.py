@@ -79,6 +79,11 @@ class Fit(ABC):
     def redundant(self) -> Mapping[str, Sequence[str]]:
         """For each covariate that was left out, the traits for which it was."""
 
+    @property
+    def residual_shapes(self) -> Mapping[str, str]:
+        """By trait, what a meta-analysis needs for the saddle point of a quantity."""
+        return {}
+
     @abstractmethod
     def panels(self, samples: slice | Array, contigs: Iterable[int]) -> Panels:
         """Return what to sum genotypes against, for some samples and ascending contigs."""

@@ -17,6 +17,7 @@ from gdcdist._report.traits import TraitReport, number_text, warnings_of
 from gdcdist._results.choosing import choose, require_variants
 from gdcdist._results.layout import provenance
 from gdcdist._results.streaming import held_or_stored
+from gdcdist._results.summary_text import cohort_rows
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._storage.ownership import check_overwrite
 from gdcdist._version import __version__
@@ -94,6 +95,7 @@ def write_report(
         version=__version__,
         study=provenance(results).get("study", {}),
         warnings=warnings_of(results, {trait.name: trait.inflation for trait in traits}),
+        cohorts=cohort_rows(provenance(results).get("cohorts", ())),
         traits=traits,
         signals=[signal for trait in traits for signal in trait.signals],
         n_drawn=len(drawn),

@@ -73,7 +73,17 @@ def _sentences(trait: TraitReport, cite: Cite) -> Iterator[str]:
         test = f"an omnibus of the genotypic test and {test}"
     program = f"gdcdist {record.get('version', '')}".strip()
     yield f"Association was tested in {program} with {test} {cite('gdc')}."
-    if "covariates" not in settings:
+    if "cohorts" in record:
+        count = sum(trait.name in cohort["traits"] for cohort in record["cohorts"])
+        yield (
+            f"The scores of the allele count and of the heterozygote indicator of {count} cohorts "
+            "were pooled, with fixed effects. The cohorts were taken to share no samples."
+        )
+        if settings.get("method") == "saddlepoint":
+            yield (
+                f"Small p-values came from a saddle point of the genotype counts {cite('saddle')}."
+            )
+    elif "covariates" not in settings:
         yield "The results were read from a table that does not record their other settings."
     else:
         yield from _model(record, trait.name, trait.trait_type, cite)

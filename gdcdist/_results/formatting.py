@@ -9,13 +9,24 @@ import pyarrow.compute as pc
 import xarray as xr
 
 from gdcdist._results.layout import SITES
-from gdcdist._results.outputs import KIND_COLUMNS, WARNINGS_COLUMN
+from gdcdist._results.outputs import KIND_COLUMNS, RESIDUALS_COLUMN, WARNINGS_COLUMN
 from gdcdist._text import text_column
 from gdcdist._typing import Array
 
 SMALLEST_P = 1e-308
 DIGITS = 10
-TEXT_COLUMNS = ("contig", "id", "name", "ref", "alt", "trait", *KIND_COLUMNS, WARNINGS_COLUMN)
+TEXT_COLUMNS = (
+    "contig",
+    "id",
+    "name",
+    "ref",
+    "alt",
+    "trait",
+    "direction",
+    *KIND_COLUMNS,
+    WARNINGS_COLUMN,
+    RESIDUALS_COLUMN,
+)
 
 
 def site_columns(block: xr.Dataset, rows: str) -> dict[str, pa.Array]:
@@ -34,13 +45,13 @@ def site_columns(block: xr.Dataset, rows: str) -> dict[str, pa.Array]:
         elif column == "ref":
             columns[column] = text_column(values[:, 0])
         elif column == "alt":
-            columns[column] = _joined(values[:, 1:])
+            columns[column] = joined_alleles(values[:, 1:])
         else:
             columns[column] = text_column(values) if is_text else pa.array(values, pa.int64())
     return columns
 
 
-def _joined(alleles: Array) -> pa.Array:
+def joined_alleles(alleles: Array) -> pa.Array:
     if alleles.shape[1] == 0:
         return pa.repeat(".", len(alleles))
     joined, *others = map(text_column, alleles.T)

@@ -14,6 +14,7 @@ from gdcdist._models.design import without_levels
 from gdcdist._results.formatting import site_columns
 from gdcdist._results.layout import LABELLED_DIMS, PLACES, PROVENANCE, SITES, Layout, provenance
 from gdcdist._results.outputs import NEG_LOG10_P
+from gdcdist._results.residuals import shapes_in
 from gdcdist._results.validity import with_warnings
 from gdcdist._tables.contigs import Contigs
 from gdcdist._text import as_text
@@ -111,7 +112,9 @@ def _joined_provenance(parts: list[_Part]) -> dict[str, str]:
     if len({record["version"] in _UNCORRECTED for record in records if "version" in record}) > 1:
         warnings.append(ValidityWarning(message=_MIXED_RELEASES, traits=[]))
     if len(known) < len(parts):
-        return {PROVENANCE: with_warnings("{}", warnings)} if warnings else {}
+        shapes = shapes_in({"parts": records})
+        text = with_warnings(json.dumps({"residuals": shapes} if shapes else {}), warnings)
+        return {} if text == "{}" else {PROVENANCE: text}
     samples = [record.get("samples", {}) for record in records]
     record = _shared(records) | {
         "settings": _shared([settings for _, settings in known]),

@@ -21,7 +21,15 @@ from gdcdist._results.validity import repeat_warnings
 from gdcdist._typing import Array
 
 # What it takes to judge a hit, if the results have it.
-_EVIDENCE = (*QUALITY, "n_hom_ref", "n_het", "n_hom_alt", "dominance", "dominance_standard_error")
+_EVIDENCE: tuple[str, ...] = (
+    *QUALITY,
+    "n_hom_ref",
+    "n_het",
+    "n_hom_alt",
+    "dominance",
+    "dominance_standard_error",
+)
+_EVIDENCE += ("n_cohorts", "direction", "heterogeneity_p_value")
 LEAD_OUTPUTS = tuple(dict.fromkeys([*EFFECTS, *JOINT_FIT, "bound", *_EVIDENCE]))
 
 

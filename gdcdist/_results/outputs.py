@@ -18,7 +18,7 @@ SCORES = ("score_count", "score_het", "variance_count", "variance_het", "covaria
 # The columns in which a table states its kind of scan and of trait. The prefix keeps them apart
 # from columns that users add.
 SCAN_COLUMN, TRAIT_TYPE_COLUMN = KIND_COLUMNS = ("gdc_scan", "gdc_trait_type")
-WARNINGS_COLUMN = "gdc_warnings"
+WARNINGS_COLUMN, RESIDUALS_COLUMN = "gdc_warnings", "gdc_residuals"
 # Shown beside hits, since faults of genotyping look like dominance.
 QUALITY = ("hwe_p_value", "info")
 
@@ -124,13 +124,19 @@ _ALL = (
     Output("covariance", "covariance", "covariance of the two scores"),
     Output("additive_neg_log10_p", "additive", "-log10 of the additive p-value", on_request=True),
     Output("dominance_neg_log10_p", "effects", "-log10 of dominance's p-value", on_request=True),
+    Output("n_cohorts", "meta", "cohorts in the test", dtype="int32"),
+    Output(
+        "direction", "meta", "each cohort's sign of beta, or ? if it is left out", dtype="object"
+    ),
+    Output("heterogeneity_p_value", "meta", "p-value of a difference between the cohorts' effects"),
 )
 OUTPUTS = {output.name: output for output in _ALL}
 
 
 def column_order() -> list[str]:
-    """Return what follows trait and b in a table: the outputs, and four columns that are none."""
+    """Return what follows trait and b in a table: the outputs, and some columns that are none."""
     names = list(OUTPUTS)
     # They were the last columns when they were added, so all later outputs follow them.
     at = names.index("events_hom_alt") + 1
+    names.insert(names.index("heterogeneity_p_value") + 1, RESIDUALS_COLUMN)
     return [*names[:at], "n_variants", *KIND_COLUMNS, WARNINGS_COLUMN, *names[at:]]

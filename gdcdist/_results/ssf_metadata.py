@@ -130,6 +130,10 @@ def document(
         )
     if approximation := _APPROXIMATIONS.get(settings.get("method")):
         notes += f" p_value is a {approximation} approximation."
+    if "cohorts" in record:
+        notes += (
+            f" Both are from a meta-analysis of the scores of {len(record['cohorts'])} cohorts."
+        )
     if settings.get("mixed_model"):
         notes += " Both allow for related samples, by a mixed model without the tested chromosome."
     if settings.get("inverse_normal"):

@@ -62,7 +62,7 @@ def load_results(
     ...     gdcdist.load_results(f"{folder}/scan.zarr").variant_gdc_p_value.values.shape
     (20, 1)
     """
-    return open_results([_locate(where, storage_options) for where in as_list(path)])
+    return open_results([locate(where, storage_options) for where in as_list(path)])
 
 
 def open_results(locations: Sequence[Location], outputs: Iterable[str] | None = None) -> xr.Dataset:
@@ -70,19 +70,19 @@ def open_results(locations: Sequence[Location], outputs: Iterable[str] | None = 
     if not locations:
         raise InputError("The list of results is empty.")
     parts = [
-        (place.name, read_result_table(place, outputs) if _is_table(place) else _open_store(place))
+        (place.name, read_result_table(place, outputs) if is_table(place) else _open_store(place))
         for place in locations
     ]
     return parts[0][1] if len(parts) == 1 else join_results(parts)
 
 
-def _locate(path: Any, options: StorageOptions) -> Location:
+def locate(path: Any, options: StorageOptions) -> Location:
     """A .zip file may also hold a table."""
     is_table = str(path).lower().endswith(".zip") and not str(path).lower().endswith(".zarr.zip")
     return Location(path, options) if is_table else store_location(path, options)
 
 
-def _is_table(location: Location) -> bool:
+def is_table(location: Location) -> bool:
     if location.name.lower().endswith((*TABLE_SUFFIXES, ".zarr")):
         return not location.name.lower().endswith(".zarr")
     # A web server can call a folder a file.

@@ -20,6 +20,8 @@ _AFTER_MIXED_MODEL = (
 def describe_analysis(record: Mapping[str, Any], left_out_before: Mapping[str, int]) -> list[str]:
     """Say what the provenance tells of covariates, conditioning, filters and lost samples."""
     settings, lines = record.get("settings", {}), []
+    if cohorts := record.get("cohorts"):
+        lines += ["Cohorts, and what became of their rows:", *aligned(cohort_rows(cohorts))]
     if cases := record.get("cases"):
         is_survival = settings.get("trait_type") == "survival"
         noun, ratio = ("Events", "hazard") if is_survival else ("Cases", "odds")
@@ -59,8 +61,25 @@ def describe_analysis(record: Mapping[str, Any], left_out_before: Mapping[str, i
     return lines
 
 
+def cohort_rows(cohorts: Iterable[Mapping[str, Any]]) -> list[dict[str, str]]:
+    """Of several traits, the rows are summed, and the largest sample and inflation are shown."""
+    rows = []
+    for cohort in cohorts:
+        traits = cohort["traits"].values()
+        factors = [trait["inflation"] for trait in traits if trait["inflation"] is not None]
+        row = {
+            "name": short_name(cohort["name"]),
+            "samples": f"{max(trait['samples'] for trait in traits):,}",
+            "inflation": number(max(factors, default=math.nan), ".3f"),
+        }
+        rows.append(row | {decision: f"{count:,}" for decision, count in cohort["rows"].items()})
+    return rows
+
+
 def advice_on_inflation(record: Mapping[str, Any], trait_type: str, rows: str) -> str:
     """Name the remedies that the scan lacked, and that go with the options that it had."""
+    if "cohorts" in record:
+        return "Look for an inflated cohort, and for cohorts that share samples."
     settings = record.get("settings", {})
     covariates = record.get("mixed_model", settings).get("covariates", ())
     is_mixed = bool(record.get("mixed_model") or settings.get("mixed_model"))

@@ -4,9 +4,23 @@ import re
 from collections.abc import Sequence
 
 from gdcdist._results.layout import SITES
-from gdcdist._results.outputs import KIND_COLUMNS, NEG_LOG10_P, OUTPUTS, WARNINGS_COLUMN
+from gdcdist._results.outputs import (
+    KIND_COLUMNS,
+    NEG_LOG10_P,
+    OUTPUTS,
+    RESIDUALS_COLUMN,
+    WARNINGS_COLUMN,
+)
 
-KEYS = (*SITES["variants"], *SITES["windows"], "trait", "b", *KIND_COLUMNS, WARNINGS_COLUMN)
+KEYS = (
+    *SITES["variants"],
+    *SITES["windows"],
+    "trait",
+    "b",
+    *KIND_COLUMNS,
+    WARNINGS_COLUMN,
+    RESIDUALS_COLUMN,
+)
 P_VALUE = "p_value"
 
 

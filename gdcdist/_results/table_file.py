@@ -4,7 +4,7 @@ What gdcdist writes, a TSV or Parquet file, is parsed straight into numbers, sin
 millions of rows. Any other table goes through the reader of users' tables in `_tables`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -19,7 +19,9 @@ from gdcdist._results import released_guesses, tsv_cells
 from gdcdist._results.formatting import TEXT_COLUMNS
 from gdcdist._results.outputs import GENOTYPE_COUNTS, NEG_LOG10_P, SCAN_COLUMN
 from gdcdist._results.table_columns import P_VALUE, is_known, is_whole, tidy_names, twin_of
+from gdcdist._results.tables import in_batches
 from gdcdist._storage.location import Location
+from gdcdist._storage.ranges import RangedFile
 from gdcdist._tables.cells import without_zero_decimals
 from gdcdist._tables.delimited import without_blank_rows
 from gdcdist._tables.header import Layout, Row, body_rows
@@ -29,7 +31,7 @@ from gdcdist._text import text_column
 from gdcdist._typing import Column
 
 IsWanted = Callable[[str], bool]
-_HEAD_BYTES = 2**16
+_HEAD_BYTES = _STREAMED_ROWS = 2**16
 
 
 def read_columns(location: Location, is_wanted: IsWanted) -> pa.Table:
@@ -73,13 +75,22 @@ def _read_parquet(source: Any, is_wanted: IsWanted, file_name: str) -> pa.Table:
 
 def _read_as_written(
     opened: Callable[[], Any], is_wanted: IsWanted, file_name: str
-) -> dict[str, Column] | None:
-    """Return None, or raise ArrowInvalid, unless the file is a TSV like ours."""
+) -> dict[str, Column]:
+    """Raise ArrowInvalid unless the file is a TSV like ours."""
+    names, options = _options_as_written(opened, is_wanted, file_name)
+    with opened() as stream:
+        table = pyarrow.csv.read_csv(stream, *options)
+    return dict(zip(names, without_blank_rows(table.columns), strict=True))
+
+
+def _options_as_written(
+    opened: Callable[[], Any], is_wanted: IsWanted, file_name: str
+) -> tuple[list[str], list[Any]]:
     with opened() as stream:
         line, ended, _ = stream.read(_HEAD_BYTES).partition(b"\n")
     names = tidy_names(line.decode("utf-8-sig").split("\t"))
     if not ended or NEG_LOG10_P not in names or b'"' in line or b"\r" in line[:-1]:
-        return None
+        raise pa.ArrowInvalid
 
     def type_of(column: str) -> Any:
         # Without its logarithm beside it, a p-value's text can say more than a float holds.
@@ -90,14 +101,40 @@ def _read_as_written(
 
     chosen = _chosen(names, is_wanted, file_name)
     types = {str(at): type_of(column) for column, at in chosen.items()}
+    return list(chosen), [
+        pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(names)))), skip_rows=1),
+        pyarrow.csv.ParseOptions(delimiter="\t", newlines_in_values=True),
+        pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types)),
+    ]
+
+
+def stream_columns(location: Location, is_wanted: IsWanted) -> Iterator[pa.Table]:
+    """Go through a table in bounded memory. Raise ArrowInvalid unless gdcdist's form is kept."""
+    import pyarrow.parquet as pq
+
+    def opened() -> Any:
+        source = location.path if location.is_local else RangedFile(location)
+        return pa.input_stream(source, "gzip" if start.startswith(b"\x1f\x8b") else None)
+
+    if (start := location.read("", 0, 4) or b"") == b"PAR1":
+        with pq.ParquetFile(location.path if location.is_local else RangedFile(location)) as file:
+            for batch in file.iter_batches(
+                _STREAMED_ROWS, columns=list(filter(is_wanted, file.schema_arrow.names))
+            ):
+                if any(
+                    (f.name in TEXT_COLUMNS) != pa.types.is_string(f.type) for f in batch.schema
+                ):
+                    raise pa.ArrowInvalid
+                yield pa.table(batch)
+        return
+    if not start:
+        raise pa.ArrowInvalid
+    names, options = _options_as_written(opened, is_wanted, location.name)
     with opened() as stream:
-        table = pyarrow.csv.read_csv(
-            stream,
-            pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(names)))), skip_rows=1),
-            pyarrow.csv.ParseOptions(delimiter="\t", newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types)),
-        )
-    return dict(zip(chosen, without_blank_rows(table.columns), strict=True))
+        for batch in in_batches(pyarrow.csv.open_csv(stream, *options), _STREAMED_ROWS):
+            columns = pa.table(batch).columns
+            unmarked = [tsv_cells.unmarked(c) if tsv_cells.has_marks(c) else c for c in columns]
+            yield pa.table(without_blank_rows(unmarked), names)
 
 
 def _read_resaved(location: Location, is_wanted: IsWanted) -> dict[str, Column]:

@@ -14,7 +14,15 @@ from gdcdist._errors import InputError
 from gdcdist._results import released_guesses
 from gdcdist._results.formatting import TEXT_COLUMNS
 from gdcdist._results.layout import PREFIXES, PROVENANCE, SCANS, SITES
-from gdcdist._results.outputs import COUNT, KIND_COLUMNS, NEG_LOG10_P, OUTPUTS, WARNINGS_COLUMN
+from gdcdist._results.outputs import (
+    COUNT,
+    KIND_COLUMNS,
+    NEG_LOG10_P,
+    OUTPUTS,
+    RESIDUALS_COLUMN,
+    WARNINGS_COLUMN,
+)
+from gdcdist._results.residuals import shapes_of_table
 from gdcdist._results.table_columns import KEYS, P_VALUE, further_dim, output_of, twin_of
 from gdcdist._results.table_file import read_columns, with_numbers
 from gdcdist._results.table_rows import Grid, arrange
@@ -61,22 +69,23 @@ def read_result_table(location: Location, outputs: Iterable[str] | None = None) 
         results[PREFIXES[rows] + NEG_LOG10_P].attrs["trait_type"] = trait_type
     if recorded := (table.schema.metadata or {}).get(PROVENANCE.encode()):
         results.attrs[PROVENANCE] = recorded.decode()
-    elif (record := with_warnings(_types_by_trait(table), warnings_of_table(table))) != "{}":
+        return results
+    known = {"scans": _types_by_trait(table), "residuals": shapes_of_table(table)}
+    record = json.dumps({key: value for key, value in known.items() if value})
+    if (record := with_warnings(record, warnings_of_table(table))) != "{}":
         results.attrs[PROVENANCE] = record
     return results
 
 
-def _types_by_trait(table: pa.Table) -> str:
+def _types_by_trait(table: pa.Table) -> list[dict[str, Any]]:
     """Return as much of a provenance as a table with several kinds of trait has."""
     keys = ["trait", KIND_COLUMNS[1]]
     if not set(keys) <= set(table.column_names) or len(pc.unique(table[keys[1]])) < 2:
-        return "{}"
+        return []
     pairs = [tuple(row.values()) for row in table.group_by(keys).aggregate([]).to_pylist()]
     if len(dict(pairs)) < len(pairs) or not set(dict(pairs).values()) <= set(TRAIT_TYPES):
-        return "{}"
-    return json.dumps(
-        {"scans": [{"settings": {"traits": [t], "trait_type": k}} for t, k in sorted(pairs)]}
-    )
+        return []
+    return [{"settings": {"traits": [t], "trait_type": k}} for t, k in sorted(pairs)]
 
 
 def _stated(table: pa.Table, column: str, choices: Collection[str]) -> str | None:
@@ -119,7 +128,7 @@ def _with_outputs(results: xr.Dataset, table: pa.Table, rows: str, grid: Grid) -
     labels: dict[str | None, dict[str, None]] = {}
     for column in table.column_names:
         known = output_of(column)
-        if column in (*SITES[rows], "trait", "b", *KIND_COLUMNS, WARNINGS_COLUMN):
+        if column in (*SITES[rows], "trait", "b", *KIND_COLUMNS, WARNINGS_COLUMN, RESIDUALS_COLUMN):
             continue
         # A column of the user's becomes a variable, if a store can hold one of that name.
         if not known and (column in OUTPUTS or "/" in column):

@@ -4,7 +4,7 @@ import gzip
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from itertools import chain, count
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,13 @@ from gdcdist._results import formatting, tsv_cells
 from gdcdist._results.layout import PROVENANCE, SCANS, SITES, Layout, provenance, with_absent_chunks
 from gdcdist._results.outputs import (
     KIND_COLUMNS,
+    RESIDUALS_COLUMN,
     SCAN_COLUMN,
     TRAIT_TYPE_COLUMN,
     WARNINGS_COLUMN,
     column_order,
 )
+from gdcdist._results.residuals import REPEATED_EVERY, shape_cells
 from gdcdist._results.table_columns import P_VALUE, twin_of
 from gdcdist._results.validity import table_cells
 from gdcdist._storage.absences import Absences, note, recording
@@ -49,7 +51,7 @@ def write_table(blocks: Iterable[xr.Dataset], location: Location) -> None:
 
 
 def table_rows(blocks: Iterable[xr.Dataset]) -> Iterator[pa.RecordBatch]:
-    batches = _batches(chain.from_iterable(map(_tables, blocks, count())))
+    batches = in_batches(_tables_of(blocks), BATCH_ROWS // 2)
     yield next(batches, _table_without_rows())
     yield from batches
 
@@ -117,12 +119,25 @@ def _table_without_rows() -> pa.RecordBatch:
     )
 
 
-def _tables(block: xr.Dataset, number: int) -> Iterator[pa.RecordBatch]:
+def _tables_of(blocks: Iterable[xr.Dataset]) -> Iterator[pa.RecordBatch]:
+    first_row = 0
+    for block in blocks:
+        yield from _tables(block, first_row)
+        first_row += block.sizes[Layout.of(block).rows]
+
+
+def _tables(block: xr.Dataset, first_row: int) -> Iterator[pa.RecordBatch]:
     layout = Layout.of(block)
     length, per_site = block.sizes[layout.rows], len(layout.traits) * len(layout.b)
     sites = formatting.site_columns(block, layout.rows)
-    in_full, marks = table_cells(block, layout.traits)
-    outputs = _output_columns(block, layout, is_warned=in_full != marks)
+    # Columns with a long text for each trait, which most rows only mark; and how often it is given.
+    texts = {
+        WARNINGS_COLUMN: (*table_cells(block, layout.traits), 2**62),
+        RESIDUALS_COLUMN: (*shape_cells(provenance(block), layout.traits), REPEATED_EVERY),
+    }
+    outputs = _output_columns(
+        block, layout, [n for n, text in texts.items() if set(text[1]) != {"."}]
+    )
     traits = pa.array(layout.traits, pa.string())
     metadata = {name: block.attrs[name] for name in (PROVENANCE,) if name in block.attrs}
     step = max(1, BATCH_ROWS // per_site)
@@ -136,9 +151,9 @@ def _tables(block: xr.Dataset, number: int) -> Iterator[pa.RecordBatch]:
         columns["trait"] = traits.take(trait_and_b // len(layout.b))
         columns["b"] = pa.array(np.array(layout.b)[trait_and_b % len(layout.b)], from_pandas=True)
         for name, values in outputs.items():
-            if name == WARNINGS_COLUMN:
-                is_first = (row == 0) & (number == 0)
-                cell = trait_and_b // len(layout.b) + len(marks) * is_first
+            if name in texts:
+                in_full, marks, every = texts[name]
+                cell = trait_and_b // len(layout.b) + len(marks) * ((first_row + row) % every == 0)
                 columns[name] = pa.array(marks + in_full).take(cell)
                 continue
             if isinstance(values, str):
@@ -150,7 +165,7 @@ def _tables(block: xr.Dataset, number: int) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch(columns, metadata=metadata)
 
 
-def _output_columns(block: xr.Dataset, layout: Layout, is_warned: bool) -> dict[str, Array | str]:
+def _output_columns(block: xr.Dataset, layout: Layout, texts: list[str]) -> dict[str, Array | str]:
     """Return values on (rows, traits, b), or the one word that all rows of a column hold."""
     prefixed = (str(name) for name in block.variables if str(name).startswith(layout.prefix))
     names = {name.removeprefix(layout.prefix) for name in prefixed}
@@ -167,8 +182,7 @@ def _output_columns(block: xr.Dataset, layout: Layout, is_warned: bool) -> dict[
     is_stated = trait_type is not None
     kinds = {SCAN_COLUMN: SCANS[layout.rows], TRAIT_TYPE_COLUMN: trait_type} if is_stated else {}
     # Also without a warning, so that the tables of several chromosomes can be stacked.
-    if is_stated or is_warned:
-        kinds[WARNINGS_COLUMN] = ""
+    kinds |= dict.fromkeys([WARNINGS_COLUMN] * is_stated + texts, "")
     columns: dict[str, Array | str] = {}
     # A store does not keep the order of its variables, and a table's columns must not move.
     for name in dict.fromkeys([*column_order(), *sorted(names)]):
@@ -191,13 +205,13 @@ def _output_columns(block: xr.Dataset, layout: Layout, is_warned: bool) -> dict[
     return columns
 
 
-def _batches(tables: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def in_batches(tables: Iterable[pa.RecordBatch], fewest_rows: int) -> Iterator[pa.RecordBatch]:
     """Join small batches, which would be slow to format and make poor Parquet row groups."""
     pending, rows = [], 0
     for table in tables:
         pending.append(table)
         rows += len(table)
-        if rows >= BATCH_ROWS // 2:
+        if rows >= fewest_rows:
             yield _joined(pending)
             pending, rows = [], 0
     if pending:

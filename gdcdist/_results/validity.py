@@ -47,6 +47,12 @@ def table_cells(results: xr.Dataset, traits: Sequence[str]) -> tuple[list[str], 
     return [text or _NONE for text in texts], [_MARK if text else _NONE for text in texts]
 
 
+def without_lost_texts(warnings: Sequence[ValidityWarning]) -> list[ValidityWarning]:
+    """For a table that was read in parts, of which only the first has the texts."""
+    told = [each["traits"] for each in warnings if each["message"] != _TEXT_LOST]
+    return [w for w in warnings if w["message"] != _TEXT_LOST or w["traits"] not in told]
+
+
 def warnings_of_table(table: pa.Table) -> list[ValidityWarning]:
     if WARNINGS_COLUMN not in table.column_names:
         return []

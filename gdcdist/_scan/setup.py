@@ -123,12 +123,13 @@ def _set_up(ds: xr.Dataset, settings: Settings, condition: Any, mixed_model: Any
         is_case = design.traits == 1 if design.events is None else design.events
         cases = is_case & usable_samples(design)
         record["cases"] = dict(zip(design.trait_names, cases.sum(axis=0).tolist(), strict=True))
-    of_covariates = {
+    described = {
         "categorical": without_levels(name for name in design.covariate_names if "=" in name),
         "dropped_covariates": {name: of for name, of in fit.redundant.items() if "=" not in name},
+        "residuals": autosomal.residual_shapes,
     }
-    of_covariates = {key: value for key, value in of_covariates.items() if value}
-    provenance = with_absent_chunks(json.dumps(record | of_covariates, default=str), absent)
+    described = {key: value for key, value in described.items() if value}
+    provenance = with_absent_chunks(json.dumps(record | described, default=str), absent)
     if relatives:  # The last digits of a fit's variances depend on the machine.
         record["mixed_model"] = record["mixed_model"]["identity"]
     settled = with_absent_chunks(json.dumps(record, default=str), absent)

@@ -1,4 +1,7 @@
-"""Many ranges of one large file, in few requests."""
+"""Ranges of one large file, in few requests."""
+
+import io
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +13,33 @@ from gdcdist._typing import Array
 # Reading across a gap of this size costs less than another request.
 _GAP_ON_DISK, _GAP_IF_REMOTE = 2**15, 2**17
 _LARGEST_REQUEST = 2**23
+
+
+class RangedFile(io.RawIOBase):
+    """A remote file for libraries that read file objects. Its requests are retried."""
+
+    def __init__(self, file: Location) -> None:
+        self._file, self._size, self._at = file, file.size(), 0
+        self._start, self._held = 0, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._at = offset + (0, self._at, self._size)[whence]
+        return self._at
+
+    def readinto(self, target: Any) -> int:
+        stop = min(self._at + len(target), self._size)
+        if not self._start <= self._at <= stop <= self._start + len(self._held):
+            self._start, end = self._at, min(max(stop, self._at + _LARGEST_REQUEST), self._size)
+            self._held = bytes(read_ranges(self._file, np.array([self._at]), np.array([end]))[0])
+        data = self._held[self._at - self._start : stop - self._start]
+        target[: len(data)], self._at = data, self._at + len(data)
+        return len(data)
 
 
 def read_ranges(file: Location, starts: Array, stops: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from gdcdist._results.layout import Layout as _Layout
 from gdcdist.plots import _common
 
 __all__ = [
+    "forest",
     "gdc_versus_additive",
     "manhattan",
     "overview",
@@ -300,6 +301,44 @@ def trait_by_genotype(
     _genotype.label(ax, ds, index, _genotype.draw(ax, x, y, points=points))
     ax.set_ylabel(f"{trait}, adjusted" if names else trait, parse_math=False)
     return ax
+
+
+def forest(
+    compared: Any, variant: str | None = None, *, trait: str | None = None, ax: Any = None
+) -> Any:
+    """Draw both effects of a variant in each cohort of a meta-analysis, with 95% intervals.
+
+    Beside each cohort are its genotype counts, its own p-value, and the p-value without it.
+
+    Parameters
+    ----------
+    compared
+        What ``compare_cohorts`` returned.
+    variant, trait
+        The ID or ``contig:position``, and the trait, where the table holds several.
+    ax
+        Two Axes to draw on.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import gdcdist
+    >>> ds = gdcdist.simulate_cohort(100, 2000, maf=0.3, effects={7: (0.8, 0)})
+    >>> halves = ds.isel(samples=slice(1000)), ds.isel(samples=slice(1000, None))
+    >>> scans = [gdcdist.gwas_gdc(half, traits="trait") for half in halves]
+    >>> compared = gdcdist.compare_cohorts(gdcdist.meta_analysis(scans), scans)
+    >>> len(gdcdist.plots.forest(compared, "var7"))
+    2
+    """
+    from gdcdist.plots import _forest
+
+    rows = _forest.rows_of(compared, variant, trait)
+    axes = _forest.two_axes(ax, len(rows))
+    _forest.draw(axes, rows)
+    return axes
 
 
 def region(

@@ -19,7 +19,7 @@ import numpy as np
 
 from gdcdist._models.model import ReadAgain, Tests
 from gdcdist._models.weighted import tails
-from gdcdist._models.weighted.bins import Site
+from gdcdist._models.weighted.bins import Sites
 from gdcdist._models.weighted.coordinates import Coordinates
 from gdcdist._models.weighted.projection import WeightedScores
 from gdcdist._models.weighted.second_look import SecondLook
@@ -38,7 +38,7 @@ class RelatedSecondLook(SecondLook):
         )
 
     def neg_log10_p(
-        self, test: tails.Test, sites: list[Site], chosen: Array, *factors: Floats
+        self, test: tails.Test, sites: Sites, chosen: Array, *factors: Floats
     ) -> Floats:
         rescaled, unscaled = self._rescaled.take(chosen), self.coordinates.take(chosen)
         rho = np.square(rescaled.scores).sum(axis=1) / np.square(unscaled.scores).sum(axis=1)

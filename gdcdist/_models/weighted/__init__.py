@@ -25,6 +25,7 @@ from gdcdist._models.weighted.families import Family
 from gdcdist._models.weighted.null_fit import TraitFit, fit_traits
 from gdcdist._models.weighted.projection import WeightedScores
 from gdcdist._models.weighted.refitting import with_refits
+from gdcdist._models.weighted.residuals import histogram_text
 from gdcdist._status import Status
 from gdcdist._sums.sums import PanelChunk, Panels, Sums
 from gdcdist._typing import Array
@@ -78,6 +79,14 @@ class WeightedFit(Fit):
             for covariate in trait.redundant:
                 found.setdefault(covariate, []).append(trait.name)
         return found
+
+    @property
+    def residual_shapes(self) -> Mapping[str, str]:
+        return {
+            trait.name: histogram_text(trait.null.residuals / np.sqrt(trait.null.weights))
+            for trait in self.traits
+            if trait.null.family.is_scale_estimated and self.tests.method == "saddlepoint"
+        }
 
     def folds_of(self, contigs: Array | list[int]) -> Array:
         return np.zeros(len(contigs), int)

@@ -13,6 +13,7 @@ samples that matter little as one Gaussian term.
 Manual: docs/saddle-point.md, "Bins".
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,22 +34,23 @@ _BASE_STEPS = 3
 _RUN = 1024
 
 
-class Site(NamedTuple):
-    """Coordinates are scaled so that the score has variance one in each."""
+class Sites(NamedTuple):
+    """Coordinates are scaled so that each site's score has variance one in each."""
 
     kind: int
     table: Floats
-    # Rows of the bins' counts, parameters, and two coordinates.
+    # Rows of the bins' counts, parameters, and two coordinates; and each site's range of them.
     bins: Floats
-    # R.
+    spans: Array
+    # R, on (sites, 2, 2).
     within: Floats
-    total_weight: float
-    # The sum of the called samples' residuals, which is 0 if all are called. And the tilt of the
-    # intercept alone that gives that sum: its size, its rate and the factor that it puts on K''.
-    residual_sum: float
-    base_tilt: float
-    base_rate: float
-    base_factor: float
+    total_weight: Floats
+    # On (sites, 4). The sum of the called samples' residuals, which is 0 if all are called. And the
+    # tilt of the intercept alone that gives that sum: its size, its rate and its factor on K''.
+    base: Floats
+
+    def take(self, sites: Array) -> "Sites":
+        return Sites(*self[:3], *(values[sites] for values in self[3:]))
 
 
 def in_fours(values: Floats, dtype: type) -> Array:
@@ -166,30 +168,43 @@ def _scatter(
     return size, len(keys)
 
 
+def binned_sites(
+    sums: Sequence[Floats], kind: int, table: Floats, total_weight: Floats, residual_sum: Floats
+) -> Sites:
+    edges = np.cumsum([0, *map(len, sums)])
+    spans, n = np.column_stack([edges[:-1], edges[1:]]), len(sums)
+    bins, within, base = np.empty((4, edges[-1])), np.zeros((n, 2, 2)), np.empty((n, 4))
+    base[:, 0] = residual_sum
+    sites = Sites(kind, table, bins, spans, within, total_weight, base)
+    _fill_sites(np.concatenate([NO_BINS, *sums]), sites)
+    return sites
+
+
 @kernel()
-def binned_site(
-    sums: Floats, kind: int, table: Floats, total_weight: float, residual_sum: float
-) -> Site:
-    bins, within, scale = np.empty((4, len(sums))), np.zeros((2, 2)), total_weight**-0.5
-    for i in range(len(sums)):
-        row, count = sums[i], sums[i, COUNT]
-        one, other = row[FIRST] / count, row[SECOND] / count
-        bins[0, i], bins[1, i] = count, row[PARAMETER] / count
-        bins[2, i], bins[3, i] = one * scale, other * scale
-        share = evaluate(kind, bins[1, i], table, 0.0)[2] / total_weight
-        within[0, 0] += share * (row[FIRST_FIRST] - count * one * one)
-        within[0, 1] += share * (row[FIRST_SECOND] - count * one * other)
-        within[1, 1] += share * (row[SECOND_SECOND] - count * other * other)
-    within[1, 0] = within[0, 1]
-    tilt, rate, factor, untilted = 0.0, 0.0, 1.0, 0.0
-    # The tilt is small, since a site with a large one has its null model fitted again.
-    for step in range(_BASE_STEPS if residual_sum else 0):
-        rate, gradient, curvature = tilt * residual_sum, residual_sum, 0.0
-        for i in range(len(sums)):
-            value, slope, variance, _ = evaluate(kind, bins[1, i], table, tilt)
-            rate, gradient = rate - bins[0, i] * value, gradient - bins[0, i] * slope
-            curvature += bins[0, i] * variance
-        untilted = curvature if step == 0 else untilted
-        tilt, factor = tilt + gradient / curvature, curvature / untilted
-        rate += gradient * gradient / curvature / 2
-    return Site(kind, table, bins, within, total_weight, residual_sum, tilt, rate, factor)
+def _fill_sites(sums: Floats, sites: Sites) -> None:
+    kind, table, bins = sites.kind, sites.table, sites.bins
+    for at, (start, stop) in enumerate(sites.spans):
+        total_weight, within = sites.total_weight[at], sites.within[at]
+        scale, residual_sum = total_weight**-0.5, sites.base[at, 0]
+        for i in range(start, stop):
+            row, count = sums[i], sums[i, COUNT]
+            one, other = row[FIRST] / count, row[SECOND] / count
+            bins[0, i], bins[1, i] = count, row[PARAMETER] / count
+            bins[2, i], bins[3, i] = one * scale, other * scale
+            share = evaluate(kind, bins[1, i], table, 0.0)[2] / total_weight
+            within[0, 0] += share * (row[FIRST_FIRST] - count * one * one)
+            within[0, 1] += share * (row[FIRST_SECOND] - count * one * other)
+            within[1, 1] += share * (row[SECOND_SECOND] - count * other * other)
+        within[1, 0] = within[0, 1]
+        tilt, rate, factor, untilted = 0.0, 0.0, 1.0, 0.0
+        # The tilt is small, since a site with a large one has its null model fitted again.
+        for step in range(_BASE_STEPS if residual_sum else 0):
+            rate, gradient, curvature = tilt * residual_sum, residual_sum, 0.0
+            for i in range(start, stop):
+                value, slope, variance, _ = evaluate(kind, bins[1, i], table, tilt)
+                rate, gradient = rate - bins[0, i] * value, gradient - bins[0, i] * slope
+                curvature += bins[0, i] * variance
+            untilted = curvature if step == 0 else untilted
+            tilt, factor = tilt + gradient / curvature, curvature / untilted
+            rate += gradient * gradient / curvature / 2
+        sites.base[at, 1], sites.base[at, 2], sites.base[at, 3] = tilt, rate, factor

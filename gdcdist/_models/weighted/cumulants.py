@@ -18,7 +18,8 @@ import numpy as np
 from gdcdist._jit import kernel
 from gdcdist._typing import Array, Floats
 
-BERNOULLI, POISSON, EMPIRICAL = range(3)
+# Of the last kind there are several tables, one below the other, and the parameter says which.
+BERNOULLI, POISSON, EMPIRICAL, TABLES = range(4)
 # Samples whose logits, log hazards or log weights are this close can stand in for each other.
 _LEVEL_WIDTH = 0.25
 # The table's steps in asinh(t), and its last t. K is multiplied by the number of samples.
@@ -53,14 +54,18 @@ def empirical(residuals: Floats, roots: Floats) -> Cumulants:
     means = np.bincount(merged_into, values) / counts
     spreads = np.sqrt(np.bincount(merged_into, (values - means[merged_into]) ** 2) / counts)
     points, chances = np.r_[means - spreads, means + spreads], np.tile(counts / 2 / len(values), 2)
-    scale = 1 / abs(values).max()
-    last = math.ceil(math.asinh(_LAST / scale) / _STEP)
-    table = np.empty((4, 2 * last + 1))
-    table[0] = scale * np.sinh(_STEP * np.arange(-last, last + 1))
-    _fill_table(points, chances, table)
+    table = tabulated(points, chances, abs(values).max())
     return Cumulants(
         EMPIRICAL, table, roots, np.rint(2 * np.log(roots) / _LEVEL_WIDTH).astype(np.int16)
     )
+
+
+def tabulated(points: Floats, chances: Floats, largest: float) -> Floats:
+    last = math.ceil(math.asinh(_LAST * largest) / _STEP)
+    table = np.empty((4, 2 * last + 1))
+    table[0] = np.sinh(_STEP * np.arange(-last, last + 1)) / largest
+    _fill_table(points, chances, table)
+    return table
 
 
 @kernel()
@@ -89,8 +94,9 @@ def evaluate(
     if kind == POISSON:
         grown = math.expm1(t)
         return parameter * (grown - t), parameter * grown, parameter * math.exp(t), 1.0
-    if kind == EMPIRICAL:
-        value, slope, curvature = _interpolate(table, parameter * t)
+    if kind >= EMPIRICAL:
+        first, parameter = (4 * int(parameter), 1.0) if kind == TABLES else (0, parameter)
+        value, slope, curvature = _interpolate(table, first, parameter * t)
         return value, parameter * slope, parameter * parameter * curvature, 0.0
     odds = math.exp(-abs(t))
     case, control = (
@@ -103,23 +109,19 @@ def evaluate(
 
 
 @kernel(inline="always")
-def _interpolate(table: Floats, t: float) -> tuple[float, float, float]:
+def _interpolate(table: Floats, row: int, t: float) -> tuple[float, float, float]:
     """By the quintic that has the tabulated values and derivatives at both ends of a step."""
-    at = int(np.searchsorted(table[0], t)) - 1
+    at = int(np.searchsorted(table[row], t)) - 1
+    left = max(at, 0)
+    value, slope, curvature = table[row + 1, left], table[row + 2, left], table[row + 3, left]
     if not 0 <= at < table.shape[1] - 1:
-        at = max(at, 0)
-        return table[1, at] + table[2, at] * (t - table[0, at]), table[2, at], 0.0
-    width = table[0, at + 1] - table[0, at]
-    value, slope, curvature, x = (
-        table[1, at],
-        table[2, at],
-        table[3, at],
-        (t - table[0, at]) / width,
-    )
+        return value + slope * (t - table[row, left]), slope, 0.0
+    width = table[row, at + 1] - table[row, at]
+    x = (t - table[row, at]) / width
     # What the parabola from the left end misses at the right end, in K, K' and K''.
-    one = ((table[1, at + 1] - value) / width - slope) / width - curvature / 2
-    two = (table[2, at + 1] - slope) / width - curvature
-    three = table[3, at + 1] - curvature
+    one = ((table[row + 1, at + 1] - value) / width - slope) / width - curvature / 2
+    two = (table[row + 2, at + 1] - slope) / width - curvature
+    three = table[row + 3, at + 1] - curvature
     a, b, c = (
         10 * one - 4 * two + three / 2,
         7 * two - 15 * one - three,

@@ -8,16 +8,15 @@ fitted with the covariates and all.
 Manual: docs/saddle-point.md, "Effects".
 """
 
-import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gdcdist._models.effects import JOINT_EFFECTS, model_term
-from gdcdist._models.weighted.bins import Site
+from gdcdist._models.weighted.bins import Sites
 from gdcdist._models.weighted.coordinates import Coordinates
-from gdcdist._models.weighted.saddle import find_tilt
+from gdcdist._models.weighted.saddle import find_tilts
 from gdcdist._models.weighted.tails import Test
 from gdcdist._typing import Floats
 
@@ -47,16 +46,17 @@ def effects_of(models: Sequence[float | None]) -> list[Effect]:
     ]
 
 
-def estimate(terms: Floats, site: Site, coordinates: Coordinates, at: np.integer) -> list[float]:
-    """Return the effects, the last one's standard error, and the likelihood ratio's chi-square."""
-    score, scale = coordinates.scores[at], math.sqrt(site.total_weight)
+def estimate(terms: Floats, sites: Sites, coordinates: Coordinates) -> Floats:
+    """Return rows of the effects, the last one's standard error, and the chi-square of all."""
+    scores, scales = coordinates.scores, np.sqrt(sites.total_weight)
     if len(terms) == 2:
-        tilt = find_tilt(site, (1.0, 0.0), (score[0], score[1]), math.inf, True)
-        slopes = np.array([tilt.first, tilt.second]) @ coordinates.whitening[at] / scale
-        error = math.sqrt(tilt.second_variance) * coordinates.whitening[at, 1, 1] / scale
+        tilts = find_tilts(sites, scores, firth=True)
+        slopes = np.einsum("is,sij->js", [tilts.first, tilts.second], coordinates.whitening)
+        errors = np.sqrt(tilts.second_variance) * coordinates.whitening[:, 1, 1]
     else:
-        axis = terms[0] @ coordinates.roots[at]
-        axis, scale = axis / math.hypot(*axis), scale * math.hypot(*axis)
-        tilt = find_tilt(site, (axis[0], axis[1]), (axis @ score, math.nan), math.inf, True)
-        slopes, error = np.array([tilt.first / scale]), math.sqrt(tilt.first_variance) / scale
-    return [*slopes, error, 2 * tilt.rate]
+        axes = terms[0] @ coordinates.roots
+        lengths = np.linalg.norm(axes, axis=1)
+        axes, scales = axes / lengths[:, None], scales * lengths
+        tilts = find_tilts(sites, (axes * scores).sum(axis=1), axes, firth=True)
+        slopes, errors = tilts.first[None], np.sqrt(tilts.first_variance)
+    return np.column_stack([*(slopes / scales), errors / scales, 2 * tilts.rate])

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gdcdist._jit import kernel
-from gdcdist._models.weighted.bins import Site
+from gdcdist._models.weighted.bins import Sites
 from gdcdist._models.weighted.cumulants import BERNOULLI, evaluate
 from gdcdist._typing import Floats
 
@@ -31,46 +31,81 @@ _CONVERGED = 1e-8
 _FIRST_REACH = 4.0
 
 
-class Tilt(NamedTuple):
+class Tilts(NamedTuple):
     # t'S - K(t). Without the penalty it is I, the most that this can be.
-    rate: float
-    first: float
-    second: float
+    rate: Floats
+    first: Floats
+    second: Floats
     # The inverse of K'' in those two coordinates, on its diagonal.
-    first_variance: float
-    second_variance: float
+    first_variance: Floats
+    second_variance: Floats
     # det K'' over the sum of the weights.
-    determinant: float
-    # If the search gave up, the rate is too small.
-    is_found: bool
+    determinant: Floats
+    # 0 if the search gave up, so that the rate is too small.
+    is_found: Floats
 
 
-@kernel()
-def find_tilt(
-    site: Site, axis: tuple[float, float], target: tuple[float, float], enough: float, firth: bool
-) -> Tilt:
-    """Along a unit ``axis``, with a second target of NaN; or along it and across it.
+def find_tilts(
+    sites: Sites,
+    targets: Floats,
+    axes: Floats | None = None,
+    enough: Floats | float = math.inf,
+    *,
+    firth: bool = False,
+) -> Tilts:
+    """Tilt each site to one target along a unit axis, or to two targets in its own coordinates.
 
     The search ends early once the rate is ``enough``, as when the target is out of reach.
     """
+    goals = np.full((len(targets), 5), (1.0, 0.0, 0.0, math.nan, 0.0))
+    if axes is None:
+        goals[:, 2:4] = targets
+    else:
+        goals[:, :2], goals[:, 2] = axes, targets
+    goals[:, 4] = enough
+    return Tilts(*_find_each(sites, goals, firth).T)
+
+
+@kernel()
+def _find_each(sites: Sites, goals: Floats, firth: bool) -> Floats:
+    found = np.empty((len(goals), 7))
+    for at, (cosine, sine, first, second, enough) in enumerate(goals):
+        tilt = _find_tilt(sites, at, (cosine, sine), (first, second), enough, firth)
+        for j in range(7):
+            found[at, j] = tilt[j]
+    return found
+
+
+@kernel()
+def _find_tilt(
+    sites: Sites,
+    site: int,
+    axis: tuple[float, float],
+    target: tuple[float, float],
+    enough: float,
+    firth: bool,
+) -> tuple[float, ...]:
+    bins = np.ascontiguousarray(sites.bins[:, sites.spans[site, 0] : sites.spans[site, 1]])
+    total_weight, gaussian = sites.total_weight[site], sites.within[site]
+    residual_sum, base_tilt, base_rate, base_factor = sites.base[site]
     is_pair, (cosine, sine) = not math.isnan(target[1]), axis
-    values, within = np.ones((3, site.bins.shape[1])), np.zeros((3, 3))
+    values, within = np.ones((3, bins.shape[1])), np.zeros((3, 3))
     axes = ((cosine, sine), (-sine, cosine) if is_pair else (0.0, 0.0))
     extent, goal = np.ones(3), np.zeros(3)
     for j in range(2):
         extent[j], goal[j] = 0.0, 0.0 if math.isnan(target[j]) else target[j]
         for i in range(values.shape[1]):
-            values[j, i] = axes[j][0] * site.bins[2, i] + axes[j][1] * site.bins[3, i]
+            values[j, i] = axes[j][0] * bins[2, i] + axes[j][1] * bins[3, i]
             extent[j] = max(extent[j], abs(values[j, i]))
         for k in range(2):
             for at in range(4):
-                within[j, k] += axes[j][at // 2] * site.within[at // 2, at % 2] * axes[k][at % 2]
+                within[j, k] += axes[j][at // 2] * gaussian[at // 2, at % 2] * axes[k][at % 2]
     within[0, 0] += _RIDGE
     within[1, 1] += _RIDGE if is_pair else 1.0
-    within[2, 2] += _RIDGE * site.total_weight
+    within[2, 2] += _RIDGE * total_weight
 
     tilt, trial, step, gradient = np.zeros((4, 3))
-    goal[2], tilt[2] = site.residual_sum, site.base_tilt
+    goal[2], tilt[2] = residual_sum, base_tilt
     inverse, curvature = np.empty((2, 3, 3))
     height, reach, size, is_found = -math.inf, _FIRST_REACH, 1.0, False
     decrement = determinant = first_variance = second_variance = 0.0
@@ -78,13 +113,23 @@ def find_tilt(
         for j in range(3):
             trial[j] = tilt[j] + size * step[j]
         found, trial_determinant = _rate_at(
-            site, values, within, goal, trial, firth, gradient, inverse, curvature
+            sites.kind,
+            sites.table,
+            bins,
+            values,
+            within,
+            goal,
+            trial,
+            firth,
+            gradient,
+            inverse,
+            curvature,
         )
         least = height + size * decrement / 4 - 1e-10 * (1 + abs(height))
         if not (found >= least and trial_determinant > 0):
             size, reach = size / 2, reach / 2
             continue
-        height, determinant = found, trial_determinant / site.total_weight
+        height, determinant = found, trial_determinant / total_weight
         first_variance, second_variance = inverse[0, 0], inverse[1, 1]
         decrement = length = 0.0
         for j in range(3):
@@ -94,18 +139,20 @@ def find_tilt(
             decrement += step[j] * gradient[j]
             length += abs(step[j]) * extent[j]
         is_found = decrement < _CONVERGED
-        if is_found or height - site.base_rate > enough:
+        if is_found or height - base_rate > enough:
             break
         reach = min(reach, length)
         size, reach = reach / length, max(2 * reach, _FIRST_REACH)
-    rate = height - math.log(determinant * site.total_weight) / 2 if firth else height
-    rate, determinant = rate - site.base_rate, determinant / site.base_factor
-    return Tilt(rate, tilt[0], tilt[1], first_variance, second_variance, determinant, is_found)
+    rate = height - math.log(determinant * total_weight) / 2 if firth else height
+    rate, determinant = rate - base_rate, determinant / base_factor
+    return rate, tilt[0], tilt[1], first_variance, second_variance, determinant, 1.0 * is_found
 
 
 @kernel()
 def _rate_at(
-    site: Site,
+    kind: int,
+    table: Floats,
+    bins: Floats,
     values: Floats,
     within: Floats,
     goal: Floats,
@@ -123,8 +170,8 @@ def _rate_at(
         gradient[j] = goal[j] - pull
         height += tilt[j] * (goal[j] - pull / 2)
     for i in range(values.shape[1]):
-        count, t = site.bins[0, i], tilt[0] * values[0, i] + tilt[1] * values[1, i] + tilt[2]
-        value, slope, variance, skews[i] = evaluate(site.kind, site.bins[1, i], site.table, t)
+        count, t = bins[0, i], tilt[0] * values[0, i] + tilt[1] * values[1, i] + tilt[2]
+        value, slope, variance, skews[i] = evaluate(kind, bins[1, i], table, t)
         height, weights[i] = height - count * value, count * variance
         _add(values, i, -count * slope, weights[i], gradient, second)
     determinant = _invert(second, inverse)
@@ -133,7 +180,7 @@ def _rate_at(
         for j in range(3):
             for k in range(3):
                 leverage += weights[i] * values[j, i] * inverse[j, k] * values[k, i]
-        weight = weights[i] / site.bins[0, i] if site.kind == BERNOULLI else 0.0
+        weight = weights[i] / bins[0, i] if kind == BERNOULLI else 0.0
         _add(values, i, leverage * skews[i] / 2, leverage * weight, gradient, second)
     _invert(second, curvature)
     return height + (math.log(determinant) / 2 if firth else 0.0), determinant

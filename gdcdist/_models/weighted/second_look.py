@@ -9,13 +9,14 @@ Manual: docs/saddle-point.md, "The second look".
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gdcdist._models import stages
-from gdcdist._models.effects import DOMINANCE_P, effect_sizes, fit_models
+from gdcdist._models.effects import DOMINANCE_P, effect_sizes
 from gdcdist._models.model import FeatureTile, ReadAgain, Tests
 from gdcdist._models.scores import Scores
 from gdcdist._models.weighted import bins, firth, imputation, tails
@@ -36,13 +37,7 @@ class SecondLook:
 
     def __init__(self, scores: WeightedScores, tests: Tests) -> None:
         self.scores, self._null = scores, scores.null
-        models = (
-            [*tests.classical, None] if tests.min_genotype_count is not None else tests.classical
-        )
-        is_small = _small_p_values(scores, tests.bs, [*models, 0.5, None])
-        has_both = fit_models(scores, [None])["model_terms"][:, 0, 0] == 2
-        tested = [*(("b", b) for b in tests.bs), *(("model", h) for h in models)]
-        tested += [tails.ADDITIVE, tails.DOMINANCE]
+        is_small, tested, has_both = needed_looks(scores, tests)
         p_values = {test: is_small[test] for test in tested if tests.method == "saddlepoint"}
         # The effects of least squares need no refining.
         effects = [] if scores.is_scale_estimated else firth.effects_of(tests.classical)
@@ -102,24 +97,21 @@ class SecondLook:
             found[key][self.sites[chosen], 0] = values
 
         scores = self.scores
-        binned = [
-            bins.binned_site(
-                sums, *self._null.cumulants[:2], scores.total_weight[at], scores.residual_sum[at]
-            )
-            for sums, at in zip(self._bins, self.sites, strict=True)
-        ]
+        of_sites = scores.total_weight[self.sites], scores.residual_sum[self.sites]
+        binned = bins.binned_sites(self._bins, *self._null.cumulants[:2], *of_sites)
         # What the tilt of the intercept leaves of f. It is near 1, or the site was fitted again.
-        excess = scores.variance_factor[self.sites] / [site.base_factor for site in binned]
+        excess = scores.variance_factor[self.sites] / binned.base[:, 3]
         for test, chosen in self._p_values.items():
             factors = self._imputation_factor(test, chosen), excess[chosen]
             put(
                 DOMINANCE_P if test == tails.DOMINANCE else test,
                 chosen,
-                self.neg_log10_p(test, [binned[at] for at in chosen], chosen, *factors),
+                self.neg_log10_p(test, binned.take(chosen), chosen, *factors),
             )
         for effect, chosen in self._effects:
-            rows = [firth.estimate(effect.terms, binned[at], self.coordinates, at) for at in chosen]
-            estimates = np.reshape(rows, (-1, len(effect.keys) + 1))
+            estimates = firth.estimate(
+                effect.terms, binned.take(chosen), self.coordinates.take(chosen)
+            )
             self.correct_effects(effect.terms, chosen, estimates, read)
             for key, values in zip(effect.keys, estimates.T, strict=False):
                 put(key, chosen, values)
@@ -137,7 +129,7 @@ class SecondLook:
         )
 
     def neg_log10_p(
-        self, test: tails.Test, sites: list[bins.Site], chosen: Array, *factors: Floats
+        self, test: tails.Test, sites: bins.Sites, chosen: Array, *factors: Floats
     ) -> Floats:
         return tails.neg_log10_p(test, sites, self.coordinates.take(chosen), *factors)
 
@@ -169,13 +161,21 @@ def look_again(looks: Iterator[SecondLook], read: ReadAgain) -> Iterator[Scores]
         yield from (look.refined(read) for look in batch)
 
 
-def _small_p_values(
-    scores: Scores, bs: Sequence[float], models: Sequence[float | None]
-) -> dict[tails.Test, Array]:
+class NeededLooks(NamedTuple):
+    # For each test, and each that decides on an effect: the sites where it is below 0.05.
+    is_small: dict[tails.Test, Array]
+    # The tests whose p-values are wanted.
+    refined: list[tails.Test]
+    has_both: Array
+
+
+def needed_looks(scores: Scores, wanted: Tests) -> NeededLooks:
+    bs, models = wanted.bs, list(dict.fromkeys([*wanted.classical, 0.5, None]))
     alone = [replace(scores, rows=np.arange(len(scores.rows)), traits=np.zeros(1, int))]
+    classical = stages.classical_models(alone, models, is_limit=True)
     neg_log10_p = np.c_[
         stages.p_values(stages.statistics(alone, bs), "asymptotic")["neg_log10_p"][:, 0],
-        stages.classical_models(alone, models, is_limit=True)["model_neg_log10_p"][:, 0],
+        classical["model_neg_log10_p"][:, 0],
     ]
     tests = [*(("b", b) for b in bs), *(("model", h) for h in models)]
     found = dict(zip(tests, neg_log10_p.T, strict=True))
@@ -185,4 +185,9 @@ def _small_p_values(
         (found[tails.ADDITIVE] > _STRONG) & (dominance >= 0) & (not scores.is_scale_estimated)
     )
     found[tails.DOMINANCE] = np.where(is_moved, np.inf, dominance)
-    return {test: values > _SECOND_LOOK for test, values in found.items()}
+    has_genotypic = None in wanted.classical or wanted.min_genotype_count is not None
+    return NeededLooks(
+        {test: values > _SECOND_LOOK for test, values in found.items()},
+        [test for test in found if test != tails.GENOTYPIC or has_genotypic],
+        classical["model_terms"][:, 0, models.index(None)] == 2,
+    )

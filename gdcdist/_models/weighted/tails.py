@@ -20,8 +20,6 @@ Manual: docs/saddle-point.md, "P-values".
 """
 
 import math
-from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -29,10 +27,10 @@ from scipy.special import log_ndtr, ndtri_exp
 from gdcdist import pvalues
 from gdcdist._models.effects import model_term
 from gdcdist._models.gdc import feature_weights
-from gdcdist._models.weighted.bins import Site
+from gdcdist._models.weighted.bins import Sites
 from gdcdist._models.weighted.coordinates import Coordinates
-from gdcdist._models.weighted.cumulants import EMPIRICAL
-from gdcdist._models.weighted.saddle import Tilt, find_tilt
+from gdcdist._models.weighted.cumulants import BERNOULLI, POISSON
+from gdcdist._models.weighted.saddle import Tilts, find_tilts
 from gdcdist._typing import Floats
 
 # ("b", b) for GDC, and ("model", h) for a classical model, with None for the genotypic test.
@@ -57,7 +55,7 @@ def statistic_maps(test: Test, roots: Floats) -> Floats:
 
 
 def neg_log10_p(
-    test: Test, sites: Sequence[Site], coordinates: Coordinates, exposures: Floats, excess: Floats
+    test: Test, sites: Sites, coordinates: Coordinates, exposures: Floats, excess: Floats
 ) -> Floats:
     """Two factors on each site's variance are not in its bins.
 
@@ -65,19 +63,18 @@ def neg_log10_p(
     excess is near 1, and divides the rate.
     """
     maps, scores = statistic_maps(test, coordinates.roots), coordinates.scores / exposures[:, None]
-    found, is_pair = np.empty(len(sites)), coordinates.has_both & (test == GENOTYPIC)
+    found, is_pair = np.empty(len(scores)), coordinates.has_both & (test == GENOTYPIC)
     factors = exposures / excess
-    if test == DOMINANCE and sites and sites[0].kind != EMPIRICAL:
+    if test == DOMINANCE and sites.kind in (BERNOULLI, POISSON):
         return conditional_tails(sites, scores, factors)
-    pairs = map(genotypic_tail, compress(sites, is_pair), scores[is_pair].tolist())
-    found[is_pair] = factors[is_pair] * list(pairs)
+    found[is_pair] = factors[is_pair] * genotypic_tails(sites.take(is_pair), scores[is_pair])
     if (others := ~is_pair).any():
         cases = (values[others] for values in (scores, maps, factors))
-        found[others] = gdc_tails([*compress(sites, others)], *cases)
+        found[others] = gdc_tails(sites.take(others), *cases)
     return found
 
 
-def gdc_tails(sites: Sequence[Site], scores: Floats, maps: Floats, factors: Floats) -> Floats:
+def gdc_tails(sites: Sites, scores: Floats, maps: Floats, factors: Floats) -> Floats:
     """Return -log10 p of the tests whose statistic is the squared length of map @ score.
 
     Scores are on (sites, 2), with variance one, and maps on (sites, features, 2). The
@@ -89,14 +86,13 @@ def gdc_tails(sites: Sequence[Site], scores: Floats, maps: Floats, factors: Floa
     squares, lengths = np.einsum("si,si->s", normals, scores), np.linalg.norm(normals, axis=1)
     ratios = np.where(eigenvalues[:, 0] > 1e-14 * eigenvalues[:, 1], eigenvalues[:, 0], 0)
     ratios /= eigenvalues[:, 1]
-    cases = (
-        axes[..., 1],
-        np.sqrt(squares / eigenvalues[:, 1]),
-        normals / lengths[:, None],
-        squares / lengths,
-    )
-    tilts = np.array(list(map(_three_tilts, sites, *(values.tolist() for values in cases))))
-    z = normal_deviates(Tilt(*np.moveaxis(tilts, 2, 0)), factors[:, None])
+    normals, distances = normals / lengths[:, None], squares / lengths
+    beyond, roots = find_tilts(sites, distances, normals), np.sqrt(squares / eigenvalues[:, 1])
+    z = np.tile(normal_deviates(beyond, factors)[:, None], 3)
+    for column, ends in enumerate((axes[..., 1], -axes[..., 1]), 1):
+        at = (np.linalg.norm(ends - normals, axis=1) >= 1e-9) | (abs(roots - distances) >= 1e-9)
+        tilts = find_tilts(sites.take(at), roots[at], ends[at], beyond.rate[at] + _NEGLIGIBLE)
+        z[at, column] = normal_deviates(tilts, factors[at])
     spectra = np.column_stack([np.ones(len(z)), ratios])[:, None]
     sides = pvalues.neg_log10_p(z[:, 1:] ** 2, spectra, 10, method="asymptotic")
     log_p = np.logaddexp.reduce(-_LN10 * sides, axis=1) - math.log(2)
@@ -105,13 +101,9 @@ def gdc_tails(sites: Sequence[Site], scores: Floats, maps: Floats, factors: Floa
     return np.asarray(np.maximum(-np.maximum(log_p, log_ndtr(-z[:, 0])) / _LN10, 0))
 
 
-def conditional_tails(sites: Sequence[Site], scores: Floats, factors: Floats) -> Floats:
+def conditional_tails(sites: Sites, scores: Floats, factors: Floats) -> Floats:
     """Return -log10 of twice the tail of the second coordinate, given the first."""
-    tilts = [
-        [find_tilt(site, (1.0, 0.0), (x, h), math.inf, False) for h in (math.nan, observed)]
-        for site, (x, observed) in zip(sites, scores.tolist(), strict=True)
-    ]
-    one, both = (Tilt(*values) for values in np.transpose(tilts, (1, 2, 0)))
+    one, both = find_tilts(sites, scores * [1, math.nan]), find_tilts(sites, scores)
     rate = np.maximum(both.rate - one.rate, 0)
     given = both._replace(
         rate=rate, first=abs(both.second), determinant=both.determinant / one.determinant
@@ -121,25 +113,11 @@ def conditional_tails(sites: Sequence[Site], scores: Floats, factors: Floats) ->
     return np.asarray(np.maximum(-(log_ndtr(-z) + math.log(2)) / _LN10, 0))
 
 
-def genotypic_tail(site: Site, score: list[float]) -> float:
-    return max(find_tilt(site, (1.0, 0.0), (score[0], score[1]), math.inf, False).rate / _LN10, 0)
+def genotypic_tails(sites: Sites, scores: Floats) -> Floats:
+    return np.asarray(np.maximum(find_tilts(sites, scores).rate / _LN10, 0))
 
 
-def _three_tilts(
-    site: Site, axis: list[float], root: float, normal: list[float], distance: float
-) -> list[Tilt]:
-    """To the half-plane beyond the observed score, and to both ends of the main axis."""
-    beyond = find_tilt(site, (normal[0], normal[1]), (distance, math.nan), math.inf, False)
-    ends = [(sign * axis[0], sign * axis[1]) for sign in (1, -1)]
-    return [beyond] + [
-        beyond
-        if math.dist(end, normal) < 1e-9 and abs(root - distance) < 1e-9
-        else find_tilt(site, end, (root, math.nan), beyond.rate + _NEGLIGIBLE, False)
-        for end in ends
-    ]
-
-
-def normal_deviates(tilts: Tilt, factors: Floats) -> Floats:
+def normal_deviates(tilts: Tilts, factors: Floats) -> Floats:
     """Barndorff-Nielsen's z, raised where needed so that its tail is at most exp(-I).
 
     That is also the tail where the search gave up, at the rate that it had reached.
@@ -147,5 +125,5 @@ def normal_deviates(tilts: Tilt, factors: Floats) -> Floats:
     rate = np.maximum(factors * tilts.rate, 1e-12)
     v, u = np.sqrt(2 * rate), np.maximum(tilts.first, 0) * np.sqrt(factors * tilts.determinant)
     with np.errstate(divide="ignore"):
-        z = v + np.log(np.where(tilts.is_found, u, 0) / v) / v
+        z = v + np.log(np.where(tilts.is_found > 0, u, 0) / v) / v
     return np.asarray(np.maximum(np.maximum(z, -ndtri_exp(-rate)), 0))
