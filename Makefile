@@ -39,6 +39,7 @@ benchmark: .venv/sgkit/.installed
 	.venv/sgkit/bin/python -m benchmarks.speed
 	.venv/sgkit/bin/python -m benchmarks.scale
 	.venv/sgkit/bin/python -m benchmarks.relatives
+	.venv/sgkit/bin/python -m benchmarks.meta
 
 # Needs uv. Resolves the newest versions that each stack allows.
 pins:

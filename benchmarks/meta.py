@@ -17,7 +17,7 @@ from benchmarks.measure import best_time, describe_machine, heading, report, run
 from tests.simulated_cohorts import FEATURES, results_of
 
 N_COHORTS, N_SAMPLES, N_CONTIGS = 10, 20_000, 22
-PAIRS = np.array([list(pair) for pair in "AG GA CT TC AG GA CT TC AC TG AT CG".split()], object)
+PAIRS = np.array(list("AGGACTTCAGGACTTCACTGATCG"), object).reshape(-1, 2)
 
 
 def cohorts(n_variants: int) -> Path:
@@ -72,7 +72,9 @@ def cohorts(n_variants: int) -> Path:
         }
         with (folder / f"{cohort}.txt").open("wb") as file:
             file.write("\t".join(slim).encode() + b"\n")
-            options = pyarrow.csv.WriteOptions(False, delimiter="\t", quoting_style="none")
+            options = pyarrow.csv.WriteOptions(
+                include_header=False, delimiter="\t", quoting_style="none"
+            )
             pyarrow.csv.write_csv(pa.table(slim), file, options)
     (folder / "gwama.in").write_text("".join(f"{folder}/{c}.txt\n" for c in range(N_COHORTS)))
     return folder

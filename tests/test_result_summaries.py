@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -193,3 +194,15 @@ def test_summary_and_tables_import_nothing_heavy():
         "print([m for m in ('scipy.stats', 'matplotlib', 'numba') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_the_summary_of_many_traits_needs_no_square_of_them():
+    ds = gdcdist.simulate_cohort(5, 40, maf=0.4).compute()
+    ds["y"] = ("samples", "many"), np.random.default_rng(0).normal(size=(40, 1500))
+    results = gdcdist.gwas_gdc(ds, traits="y").compute()
+    tracemalloc.start()
+    try:
+        gdcdist.ScanSummary().add(results)
+        assert tracemalloc.get_traced_memory()[1] < 10**8
+    finally:
+        tracemalloc.stop()

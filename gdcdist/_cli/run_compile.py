@@ -36,6 +36,12 @@ def compile_kernels() -> None:
             )
             for dosage in {None, *ds.keys() & {"call_DS", "call_GP"}}:
                 _scan(ds, dosage, folder / "results.tsv")
+        gdcdist.write_results(
+            gdcdist.gwas_gdc(ds, traits="y", method="saddlepoint"),
+            folder / "r.zarr",
+            progress=False,
+        )
+        gdcdist.meta_analysis([folder / "r.zarr"]).compute()
         _scan(ds.compute(), None, folder / "results.tsv")
         gdcdist.gwas_gdc(ds, traits="y", b=[2, 3], combine=True).compute()
         gdcdist.gwas_gdc(ds, traits="y", method="screen").compute()

@@ -136,7 +136,9 @@ def split_by_chunk(index: Array, chunk_size: int) -> list[ChunkPart]:
     chunks = index // chunk_size
     edges = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(index)] if len(index) else []
     return [
-        ChunkPart(int(chunks[start]), index[start:stop] % chunk_size, slice(start, stop))
+        ChunkPart(
+            int(chunks[start]), index[start:stop] - chunks[start] * chunk_size, slice(start, stop)
+        )
         for start, stop in itertools.pairwise(edges)
     ]
 

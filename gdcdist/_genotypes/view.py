@@ -68,6 +68,9 @@ class View:
     def segments(self, index: Array) -> Iterator[tuple[Source, Array, slice]]:
         """Split rows by source: yield it, its own rows, and where they are in ``index``."""
         rows = self._joined_rows(index)
+        if len(self.sources) == 1 and len(rows):
+            yield self.sources[0], rows, slice(0, len(rows))
+            return
         owners = np.searchsorted(self._source_starts, rows, side="right") - 1
         start = 0
         for stop in [*(np.flatnonzero(np.diff(owners)) + 1), len(rows)] if len(rows) else []:
@@ -165,8 +168,8 @@ class View:
         return tuple(blocks or [0])
 
     def _joined_rows(self, index: Array) -> Array:
-        run = np.searchsorted(self._run_starts, index, side="right") - 1
-        return np.asarray(self.runs[run, 0] + index - self._run_starts[run])
+        run = np.searchsorted(self._run_starts, index, "right") - 1 if len(self.runs) > 1 else 0
+        return np.asarray(index + (self.runs[run, 0] - self._run_starts[run]))
 
     @cached_property
     def _run_starts(self) -> Array:

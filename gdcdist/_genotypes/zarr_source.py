@@ -36,7 +36,7 @@ class ZarrSource(Source):
         boxes = list(itertools.product(*by_axis))
         wanted = [tuple(part.chunk for part in box) for box in boxes]
         values = np.empty([len(index) for index in indices], self.dtype)
-        for box, chunk in zip(boxes, self._decoded(wanted, self.format.decode), strict=True):
+        for box, chunk in zip(boxes, self.decoded(wanted, self.format.decode), strict=True):
             target = tuple(part.target for part in box)
             if chunk is None:
                 values[target] = self.format.fill_value
@@ -57,7 +57,7 @@ class ZarrSource(Source):
         parts = split_by_chunk(samples, self.chunks[1])
         for down in split_by_chunk(rows, self.chunks[0]):
             indices = [(down.chunk, across.chunk, 0)[: len(self.shape)] for across in parts]
-            decoded = self._decoded(indices, partial(self._decode_for_tile, packed))
+            decoded = self.decoded(indices, partial(self._decode_for_tile, packed))
             yield from map(partial(self._tile, down), parts, decoded)
 
     def snapshot(self, rows: Array) -> Any:
@@ -109,7 +109,7 @@ class ZarrSource(Source):
             values = np.atleast_3d(stored)[as_slice(down.within), :width]
         return Tile(values, down.target, across.target, across.within)
 
-    def _decoded(
+    def decoded(
         self, indices: Sequence[Index], decode: Callable[[bytes], Decoded]
     ) -> Iterator[Decoded | None]:
         """Fetch, check and decode chunks in order; yield None for one that is not there."""

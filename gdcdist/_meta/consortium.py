@@ -27,7 +27,7 @@ from gdcdist._typing import Array, Floats
 
 # A place is a contig's number times this, plus a position.
 CONTIG_STEP = 2**40
-_ROWS_PER_COHORT, _MOST_ROWS = 100_000, 2**20
+_ROWS_PER_COHORT, _MOST_ROWS = 50_000, 2**19
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,8 @@ import pyarrow.compute as pc
 
 from gdcdist._errors import StorageError
 from gdcdist._genotypes.view import View
-from gdcdist._results.formatting import joined_alleles
+from gdcdist._meta.text import read_text
 from gdcdist._storage.location import Location
-from gdcdist._text import text_column
 from gdcdist._typing import Array
 
 # From contigs' names, the rows' codes of those, and their positions, to the rows that are wanted.
@@ -83,10 +82,10 @@ class StoredPiece:
         columns = {
             "contig": pa.DictionaryArray.from_arrays(codes[within], self.contigs),
             "position": positions[within].astype(np.int64),
-            "alleles": joined_alleles(self.sites["variant_allele"][rows]).dictionary_encode(),
+            "alleles": read_text(self.sites["variant_allele"], rows).dictionary_encode(),
         }
         if "variant_id" in self.sites and (with_ids or (positions[chosen] < 1).any()):
-            columns["id"] = text_column(self.sites["variant_id"][rows])
+            columns["id"] = read_text(self.sites["variant_id"], rows)
         tables, zeros = [], np.zeros(rows.stop - rows.start, np.int8)
         for at, trait in enumerate(self.traits):
             if trait in traits:

@@ -29,9 +29,9 @@ TEXT_COLUMNS = (
 )
 
 
-def site_columns(block: xr.Dataset, rows: str) -> dict[str, pa.Array]:
+def site_columns(block: xr.Dataset, rows: str, length: int | None = None) -> dict[str, pa.Array]:
     """Return the columns that name each row. Absent text is "." and absent numbers are null."""
-    length = block.sizes[rows]
+    length = block.sizes[rows] if length is None else length
     columns = {}
     for column, name in SITES[rows].items():
         is_text = column in TEXT_COLUMNS

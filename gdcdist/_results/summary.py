@@ -153,7 +153,13 @@ class ScanSummary:
         if series.size == 0:
             return
         rows = np.argsort(-neg_log10_p[:, series], axis=0, kind="stable")[:most]
-        columns = site_columns(block.isel({layout.rows: rows.T.ravel()}), layout.rows)
+        columns = site_columns(
+            block[[*layout.site_names(block)]].isel(
+                {layout.rows: rows.T.ravel()}, missing_dims="ignore"
+            ),
+            layout.rows,
+            rows.size,
+        )
         sites = zip(*(column.to_pylist() for column in columns.values()), strict=True)
         outputs = {
             name: layout.of_test(block, name, layout.tests[0])

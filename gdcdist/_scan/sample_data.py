@@ -64,7 +64,9 @@ def _read_columns(
         if name not in ds.variables:
             known = [other for other in ds.variables if ds[other].dims[:1] == ("samples",)]
             raise InputError(f"The dataset has no {role} {name!r}. {suggest(name, known)}")
-        variable = ds[name]
+        # Indexing a dataset takes as long as it has variables, which can be thousands.
+        is_plain = ds.variables[name].ndim == 1
+        variable = xr.DataArray(ds.variables[name], name=name) if is_plain else ds[name]
         if variable.dims[:1] != ("samples",) or variable.ndim > 2:
             raise InputError(
                 f"The {role} {name!r} must have one or two dimensions, samples first; it has "

@@ -131,6 +131,13 @@ class ArrayFormat:
             return bool(self._of_chunk["codecs"][-1]["name"] == "blosc")
         return bool((self.document["compressor"] or {}).get("id") == "blosc")
 
+    @property
+    def is_text_in_blosc(self) -> bool:
+        """With whole rows in a chunk, one after another."""
+        is_text = not self.is_version_3 and self.document["filters"] == [{"id": "vlen-utf8"}]
+        has_rows = self.document.get("order") == "C" and self.chunks[1:] == self.shape[1:]
+        return is_text and has_rows and self._ends_in_blosc
+
     def chunk_key(self, index: Sequence[int]) -> str:
         parts = [str(i) for i in index]
         if not self.is_version_3:
