@@ -40,6 +40,7 @@ benchmark: .venv/sgkit/.installed
 	.venv/sgkit/bin/python -m benchmarks.scale
 	.venv/sgkit/bin/python -m benchmarks.relatives
 	.venv/sgkit/bin/python -m benchmarks.meta
+	.venv/sgkit/bin/python -m benchmarks.genes
 
 # Needs uv. Resolves the newest versions that each stack allows.
 pins:

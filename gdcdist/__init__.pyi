@@ -4,6 +4,7 @@ from . import theory as theory
 from ._errors import GdcWarning as GdcWarning
 from ._errors import InputError as InputError
 from ._errors import StorageError as StorageError
+from ._genes.collapse import collapse_genes as collapse_genes
 from ._genotypes.convert import convert as convert
 from ._genotypes.dataset import load_dataset as load_dataset
 from ._genotypes.selection import select as select

@@ -6,6 +6,7 @@ from gdcdist._errors import InputError, preview
 
 METHODS = ("exact", "asymptotic", "screen", "appell")
 SCAN_METHODS = (*METHODS, "saddlepoint")
+UNPHASED = ("cis", "trans")
 TRAIT_TYPES = ("quantitative", "binary", "survival")
 SOLVERS = ("auto", "exact", "iterative")
 MISSING_CALLS = ("mean", "drop")

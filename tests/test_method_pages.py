@@ -43,6 +43,7 @@ def test_the_code_that_the_manual_names_exists():
         "saddle-point.md",
         "mixed-model.md",
         "loci.md",
+        "meta-analysis.md",
     ],
 )
 def test_every_formula_names_its_code(page):

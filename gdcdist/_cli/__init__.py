@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from gdcdist._cli.collapse import collapse
 from gdcdist._cli.convert import checksum, convert
 from gdcdist._cli.demo import compile_all, demo
 from gdcdist._cli.meta import meta
@@ -56,7 +57,7 @@ def main() -> None:
     """Genome-wide association scans with the generalized distance covariance test."""
 
 
-for _command in (demo, convert, checksum, compile_all, study, fit, scan, meta):
+for _command in (demo, convert, checksum, compile_all, study, fit, collapse, scan, meta):
     main.add_command(_command)
 for _command in (plot, plot_genotype, leads, write_report, export):
     main.add_command(_command)

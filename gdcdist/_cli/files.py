@@ -25,7 +25,7 @@ from gdcdist._storage.ownership import check_overwrite
 Arguments = Mapping[str, Any]
 # The arguments of any command that name files to read: several, or one.
 _INPUT_LISTS = "stores results pheno covar loco sets variants exclude keep remove markers array"
-_SINGLE_INPUTS = "sample_file mixed_model metadata genes"
+_SINGLE_INPUTS = "sample_file mixed_model metadata genes annotations set_list"
 _ROW = "variant_row"
 
 
@@ -71,16 +71,33 @@ def writing(arguments: Arguments) -> dict[str, Any]:
 def load_samples(arguments: Arguments, **columns: Any) -> tuple[Any, int]:
     """Join the tables to the genotypes. Also count the samples that lists left out."""
     _refuse_stray_names(arguments)
+    ds, n_left_out = load_genotypes(arguments)
+    columns = picked(arguments, "pheno covar traits covariates events sex categorical") | columns
+    options = picked(arguments, "id_column minus_nine encoding decimal sheet storage_options")
+    joined = gdcdist.add_tables(ds, **columns, **options)
+    return joined, n_left_out
+
+
+def load_genotypes(arguments: Arguments) -> tuple[xr.Dataset, int]:
     whole = gdcdist.load_dataset(
         arguments["stores"],
         storage_options=options_for(arguments, arguments["stores"][0]),
         **picked(arguments, "absent_chunks autosomes sample_file ref_allele"),
     )
     ds = gdcdist.select(whole, keep=listed(arguments, "keep"), remove=listed(arguments, "remove"))
-    columns = picked(arguments, "pheno covar traits covariates events sex categorical") | columns
-    options = picked(arguments, "id_column minus_nine encoding decimal sheet storage_options")
-    joined = gdcdist.add_tables(ds, **columns, **options)
-    return joined, whole.sizes["samples"] - ds.sizes["samples"]
+    return ds, whole.sizes["samples"] - ds.sizes["samples"]
+
+
+def collapsing(arguments: Arguments) -> dict[str, Any]:
+    """Return the arguments of `collapse_genes` that a study has too."""
+    given = arguments["masks"]
+    is_file = len(given) == 1 and (
+        "=" not in given[0] or "/" in given[0] or os.path.exists(given[0])
+    )
+    masks = given[0] if is_file else dict(item.partition("=")[::2] for item in given) or None
+    return picked(arguments, "annotations set_list max_allele_frequency unphased") | {
+        "masks": masks
+    }
 
 
 def _refuse_stray_names(arguments: Arguments) -> None:

@@ -101,6 +101,31 @@ loci = _together(
     ),
     click.option("--genes", metavar="FILE", help="GTF, GFF3 or BED, to name the nearest gene."),
 )
+collapsing = _together(
+    click.option(
+        "--annotations",
+        metavar="FILE",
+        help="Variants by gene: regenie's annotations, SAIGE's groups, or BED.",
+    ),
+    click.option("--set-list", metavar="FILE", help="regenie's set list."),
+    options.files(
+        "--masks", "regenie's mask file, or NAME=LoF,missense; repeatable.  [default: all variants]"
+    ),
+    click.option(
+        "--max-allele-frequency",
+        type=float,
+        default=0.01,
+        show_default=True,
+        help="Of a qualifying ALT allele.",
+    ),
+    click.option(
+        "--unphased",
+        type=click.Choice(_choices.UNPHASED),
+        default="cis",
+        show_default=True,
+        help="Where heterozygous variants without phase lie.",
+    ),
+)
 
 
 # For the checks of loci: what was scanned. The results record how.

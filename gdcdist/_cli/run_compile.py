@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from bgen import BgenWriter
 from pgenlib import PgenWriter
@@ -42,6 +43,8 @@ def compile_kernels() -> None:
             progress=False,
         )
         gdcdist.meta_analysis([folder / "r.zarr"]).compute()
+        listed = pd.DataFrame({"variant": ["v0", "v1"], "gene": "A"})
+        gdcdist.collapse_genes(ds, listed, max_allele_frequency=1).compute()
         _scan(ds.compute(), None, folder / "results.tsv")
         gdcdist.gwas_gdc(ds, traits="y", b=[2, 3], combine=True).compute()
         gdcdist.gwas_gdc(ds, traits="y", method="screen").compute()

@@ -42,6 +42,8 @@ def run_study(arguments: Arguments) -> None:
         "dosage": (arguments["dosage"] == "none", None),
     }
     options |= {name: value for name, (is_given, value) in changed.items() if is_given}
+    if arguments["annotations"] or arguments["set_list"] or arguments["masks"]:
+        options |= files.collapsing(arguments)
     with compute.limited_to(arguments["threads"]), recording_warnings():
         joined, _ = files.load_samples(
             arguments, events=list(events.values() if isinstance(events, dict) else events)

@@ -21,6 +21,7 @@ def _switch(flag: str, description: str, name: str = "") -> inputs.Decorator:
 @options.names("--events", help="For survival, the columns of time and event: time=event.")
 @inputs.sex
 @inputs.loci
+@inputs.collapsing
 @click.option(
     "--pcs", type=click.IntRange(0), metavar="N", help="Adjust for N principal components."
 )

@@ -11,6 +11,7 @@ TOPICS = {
     ),
     "Output": "--out --overwrite --checkpoint",
     "Loci": "--genes --threshold --window",
+    "Genes as genotypes": "--annotations --set-list --masks --max-allele-frequency --unphased",
     "Tests": "--omnibus --min-genotype-count -b --combine --models",
     "Relatives and population structure": (
         "--pcs --pc-products --save-pcs --mixed-model --no-dominance --solver --array --markers "

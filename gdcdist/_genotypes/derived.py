@@ -9,6 +9,7 @@ import numpy as np
 from gdcdist._digest import digest
 from gdcdist._errors import warn
 from gdcdist._genotypes.completion import COMPLETED, fill_from_calls
+from gdcdist._genotypes.formats.file_source import PHASED
 from gdcdist._genotypes.source import Contents, Derived, Source, Tile
 from gdcdist._tables.sex import UNKNOWN
 from gdcdist._typing import Array
@@ -58,6 +59,22 @@ class Counted(Derived):
         values = np.full((*calls.shape[:2], math.prod(self.shape[2:])), np.nan, np.float32)
         fill_from_calls(values, calls, are_probabilities=self.name == "call_GP")
         return values[..., indices[2] if len(indices) > 2 else 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Unphased(Derived):
+    """The phase of a store that has none, beside others that have it."""
+
+    @classmethod
+    def of(cls, calls: Source) -> Source:
+        grid = {name: getattr(calls, name)[:2] for name in ("dims", "shape", "chunks")}
+        identity = digest(calls.identity, PHASED)
+        return cls.like(
+            calls, name=PHASED, **grid, dtype=np.dtype(bool), attrs={}, identity=identity
+        )
+
+    def read(self, indices: Sequence[Array]) -> Array:
+        return np.zeros(list(map(len, indices)), bool)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,10 @@ from gdcdist._genotypes.derived import (
     OfSamples,
     Renumbered,
     Unpacked,
+    Unphased,
     Widened,
 )
+from gdcdist._genotypes.formats.file_source import CALLS, PHASED
 from gdcdist._genotypes.formats.genotype_file import MOST_DOSAGE_ALLELES
 from gdcdist._genotypes.source import Contents, Source, is_genotypes, read_whole
 from gdcdist._tables.cells import tidy_text
@@ -34,6 +36,10 @@ def join(stores: Sequence[Contents]) -> tuple[dict[str, list[Source]], Arrays]:
         raise InputError("The same store is listed twice.")
     imputed = {"call_DS", "call_GP"} & {name for store in stores for name in store.sources}
     stores = [_with_dosages(store, sorted(imputed)) for store in stores]
+    if any(PHASED in s.sources for s in stores) and all(CALLS in s.sources for s in stores):
+        stores = [
+            replace(s, sources={PHASED: Unphased.of(s.sources[CALLS]), **s.sources}) for s in stores
+        ]
     columns = _common_samples(stores)
     contigs, contig_numbers = _unite([_names(store, "contig_id") for store in stores])
     labels = {"contig_id": contigs}

@@ -107,7 +107,10 @@ def meta_analysis(
     scores = map_stages(pooled, {"pooled": Stage(itemgetter("scores"))})["pooled"]
     nouns = [_NOUNS.get(errors.trait_type, "meta") for errors in job.errors]
     stages = map_stages(scores, counts | stages_for(settings.tests))
-    stages |= dict.fromkeys(["meta", "hardy_weinberg", "imputation", *nouns], pooled)
+    stages |= dict.fromkeys(
+        ["meta", "hardy_weinberg", "imputation", *nouns, *["genes"] * consortium.is_of_genes],
+        pooled,
+    )
     chunks = tuple(found.sizes[found.sizes > 0].tolist())
     results = lazy_results(
         "variants",

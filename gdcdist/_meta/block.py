@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from gdcdist._meta.cohort import CASE_COUNTS
-from gdcdist._meta.consortium import CONTIG_STEP, Consortium
-from gdcdist._meta.matching import Candidates, Decision, match
+from gdcdist._meta.consortium import Consortium
+from gdcdist._meta.matching import Candidates, Decision, match, split_places
 from gdcdist._meta.pieces import places_of
 from gdcdist._models.meta import CohortScores, Roots
 from gdcdist._results.outputs import GENOTYPE_COUNTS, SCORES
@@ -23,7 +23,9 @@ class Block:
         self._tables = [
             (cohort, table)
             for cohort in range(len(consortium.cohorts))
-            for table in consortium.tables(cohort, start, stop, with_ids=with_ids)
+            for table in consortium.tables(
+                cohort, start, stop, with_ids=with_ids or consortium.is_of_genes
+            )
         ]
         self.is_empty = not self._tables
         if self.is_empty:
@@ -39,7 +41,7 @@ class Block:
             frequency = (self._genotypes[1] / 2 + self._genotypes[2]) / n
         is_tested = np.isfinite(self._scores.sum(axis=0) + frequency) & (variances >= 0).all(axis=0)
         unplaced_id = np.zeros(len(place), int)
-        if len(unplaced := np.flatnonzero(split_places(place)[1] < 1)):
+        if len(unplaced := np.flatnonzero((split_places(place)[1] < 1) | consortium.is_of_genes)):
             unplaced_id[unplaced] = 1 + pd.factorize(self.ids(unplaced), sort=True)[0]
         self.rows = Candidates(
             place,
@@ -116,9 +118,3 @@ class Block:
         traits = table["trait"].combine_chunks()
         numbers = [own.index(name) if name in own else -1 for name in traits.dictionary.to_pylist()]
         return np.take(numbers, np.asarray(traits.indices))
-
-
-def split_places(places: Array) -> tuple[Array, Array]:
-    """Return the contigs and the positions, which can be negative."""
-    contigs = (places + CONTIG_STEP // 2) // CONTIG_STEP
-    return contigs, places - contigs * CONTIG_STEP

@@ -17,6 +17,7 @@ from gdcdist._results import store
 from gdcdist._results.choosing import choose, require_variants
 from gdcdist._results.layout import SITES, Layout, provenance
 from gdcdist._results.outputs import (
+    GENE_COUNTS,
     GENOTYPE_COUNTS,
     QUALITY,
     RESIDUALS_COLUMN,
@@ -43,6 +44,7 @@ _OUTPUTS = (
     *QUALITY,
     "status",
     "n_cohorts",
+    *GENE_COUNTS,
 )
 _OF_ROWS = (*SITES["variants"], "trait", "b", *_OUTPUTS)
 # A task may read so many times its share of a cohort's rows, before sorting them pays.
@@ -52,6 +54,7 @@ _MOST_OVERLAP = 4
 @dataclass(eq=False)
 class Cohort:
     name: str
+    is_of_genes: bool = False
     pieces: list[Piece] = field(default_factory=list)
     # Those of each piece. A store's are found later, by tasks.
     marks: list[Marks | None] = field(default_factory=list)
@@ -108,6 +111,7 @@ class Cohort:
                     return False
                 for row in table.group_by(keys, use_threads=False).aggregate([]).to_pylist():
                     found._add_trait(row["trait"], row[TRAIT_TYPE_COLUMN], table.column_names)
+                self.is_of_genes = GENE_COUNTS[0] in table.column_names
                 found._add_shapes(shapes_of_table(table))
                 found.warnings += (w for w in warnings_of_table(table) if w not in found.warnings)
                 found._add_rows([table], staging)
@@ -131,6 +135,7 @@ class Cohort:
         outputs = [name for name in _OUTPUTS if layout.has(results, name)]
         for trait in layout.traits:
             self._add_trait(trait, layout.trait_type(choose(results, trait, None)[0]), outputs)
+        self.is_of_genes = GENE_COUNTS[0] in outputs
         self._add_shapes(shapes_in(provenance(results)))
         self.warnings += provenance(results).get("warnings", ())
         if pieces := _stored_pieces(results, layout, outputs):

@@ -13,7 +13,8 @@ from gdcdist._genotypes.selection import find_variant
 from gdcdist._loci.table import leads_by_distance, main_test_of
 from gdcdist._meta.analysis import surveyed
 from gdcdist._meta.block import Block
-from gdcdist._meta.consortium import CONTIG_STEP, Consortium
+from gdcdist._meta.consortium import Consortium
+from gdcdist._meta.matching import CONTIG_STEP
 from gdcdist._meta.pooling import PoolingJob
 from gdcdist._models.model import Tests
 from gdcdist._models.stages import evaluate, stages_for, stages_of_counts
@@ -119,7 +120,9 @@ def _compared(job: PoolingJob, site: dict[str, Any]) -> Iterator[pd.DataFrame]:
     place = (
         consortium.contigs.index(site["contig"]) * CONTIG_STEP + site["position"] if is_known else 0
     )
-    block = Block(consortium, place, place + is_known, with_ids=True)
+    # A gene may lie anywhere on its contig.
+    reach = CONTIG_STEP // 4 * consortium.is_of_genes * is_known
+    block = Block(consortium, place - reach, place + reach + is_known, with_ids=True)
     named = (
         []
         if block.is_empty

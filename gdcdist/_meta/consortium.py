@@ -18,6 +18,7 @@ from gdcdist._engine.runners import running
 from gdcdist._errors import InputError, preview, suggest, warn
 from gdcdist._genotypes.view import View
 from gdcdist._meta.cohort import Cohort
+from gdcdist._meta.matching import CONTIG_STEP
 from gdcdist._meta.pieces import ROWS_PER_MARK, Staging, StoredPiece
 from gdcdist._scan.settings import as_tuple
 from gdcdist._storage.failures import redact
@@ -25,8 +26,6 @@ from gdcdist._storage.location import StorageOptions
 from gdcdist._tables.contigs import HUMAN_AUTOSOMES, Contigs
 from gdcdist._typing import Array, Floats
 
-# A place is a contig's number times this, plus a position.
-CONTIG_STEP = 2**40
 _ROWS_PER_COHORT, _MOST_ROWS = 50_000, 2**19
 
 
@@ -82,11 +81,21 @@ class Consortium:
         ]
         ranges = [[np.array([p[[0, -1]] for p in piece]) for piece in own] for own in places]
         edges = _edges(cohorts, places, len(chosen))
+        for cohort in (c for c in cohorts if c.is_of_genes != cohorts[0].is_of_genes):
+            raise InputError(
+                f"Only one of the cohorts {cohorts[0].name!r} and {cohort.name!r} tested genes."
+            )
+        if cohorts[0].is_of_genes:  # They are matched by name, anywhere on their contig.
+            edges = np.arange(len(contigs) + 1) * CONTIG_STEP - CONTIG_STEP // 2
         return cls(cohorts, chosen, contigs, numbers, ranges, edges, staged)
 
     @property
     def names(self) -> list[str]:
         return [cohort.name for cohort in self.cohorts]
+
+    @property
+    def is_of_genes(self) -> bool:
+        return self.cohorts[0].is_of_genes
 
     @property
     def views(self) -> list[View]:

@@ -11,8 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gdcdist._tables.variant_names import trimmed
 from gdcdist._typing import Array, Floats
 
+# A place is a contig's number times this, plus a position.
+CONTIG_STEP = 2**40
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 SNP, PALINDROME, INDEL = range(3)
 # Both frequencies of an A/T or C/G variant must be so far from a half.
@@ -46,10 +49,7 @@ class Spelling(NamedTuple):
 @lru_cache(2**16)
 def spelling_of(alleles: str) -> Spelling:
     """``alleles`` are REF and the ALTs, with commas between them."""
-    ref, *alts = alleles.upper().split(",")
-    # Splitting a multiallelic site can leave bases that all alleles share at their ends.
-    while all(len(a) > 1 and a[-1] == ref[-1] and a[-1] in _COMPLEMENT for a in (ref, *alts)):
-        ref, *alts = (allele[:-1] for allele in (ref, *alts))
+    ref, *alts = trimmed(alleles.upper().split(","))
     if len(alts) != 1:
         return Spelling(",".join([ref, *sorted(alts)]), 0, INDEL)
     forms, kind = [(ref, alts[0]), (alts[0], ref)], INDEL
@@ -65,7 +65,7 @@ class Candidates(NamedTuple):
 
     # Ascending along the genome.
     place: Array
-    # Codes of the alleles' text; and of the ID, where that must stand for an unknown position.
+    # Codes of the alleles' text; and of the ID, for a gene or an unknown position.
     alleles: Array
     unplaced_id: Array
     cohort: Array
@@ -89,8 +89,13 @@ def match(rows: Candidates, alleles: Sequence[str], least_gaps: Floats | None) -
     """``least_gaps`` has one for each cohort, or is None if the strands are known to agree."""
     families, forms, kinds = map(np.array, zip(*map(spelling_of, alleles), strict=True))
     family, form, kind = (v[rows.alleles] for v in (_numbered(families), forms, kinds))
-    variant = _numbered(_numbered(rows.place) * len(alleles) + family)
-    if rows.unplaced_id.any():
+    place = rows.place
+    if (is_named := rows.unplaced_id > 0).any():
+        # A gene's position is that of its first variant, which differs between cohorts.
+        groups = _numbered((split_places(place)[0] << 32) + rows.unplaced_id)
+        place = np.where(is_named, place[_first(groups, rows.is_tested)][groups], place)
+    variant = _numbered(_numbered(place) * len(alleles) + family)
+    if is_named.any():
         variant = _numbered(variant * (rows.unplaced_id.max() + 1) + rows.unplaced_id)
     reference = _first(variant, rows.is_tested)
     is_other = _is_another_indel(rows, variant, reference[variant], form, kind)
@@ -108,6 +113,12 @@ def match(rows: Candidates, alleles: Sequence[str], least_gaps: Floats | None) -
         rows.b[again] == rows.b[earlier], Decision.REPEATED, Decision.OF_ANOTHER_B
     )
     return Matches(variant, decision, kind, reference)
+
+
+def split_places(places: Array) -> tuple[Array, Array]:
+    """Return the contigs and the positions, which can be negative."""
+    contigs = (places + CONTIG_STEP // 2) // CONTIG_STEP
+    return contigs, places - contigs * CONTIG_STEP
 
 
 def _numbered(values: Array) -> Array:

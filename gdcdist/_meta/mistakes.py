@@ -52,7 +52,7 @@ def check_places(consortium: Consortium, found: Survey) -> None:
         if not counts.iloc[at, :4].sum() + counts["ambiguous"][at]:
             raise InputError(f"Cohort {name!r} has tested no variant.")
         share = shared[at, usual] / max(min(shared[at, at], shared[usual, usual]), 1)
-        if at != usual and share < _WELL_MATCHED:
+        if at != usual and not consortium.is_of_genes and share < _WELL_MATCHED:
             _refuse_another_build(consortium, at, usual)
             if share < _LITTLE_OVERLAP:
                 warn(

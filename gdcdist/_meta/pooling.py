@@ -15,6 +15,7 @@ from gdcdist._models.meta.cells import Errors, with_saddle_point
 from gdcdist._models.model import Tests
 from gdcdist._models.scores import Scores
 from gdcdist._models.weighted import residuals
+from gdcdist._results.outputs import GENE_COUNTS
 from gdcdist._status import Status
 from gdcdist._typing import Array, Arrays
 
@@ -57,6 +58,11 @@ class PoolingJob:
             outputs.append(
                 self._outputs(cohorts, scores[-1], errors.trait_type, *optional[:, used])
             )
+            if self.consortium.is_of_genes:
+                counts = np.nan_to_num(block.numbers(GENE_COUNTS)[:, used])
+                outputs[-1] |= zip(
+                    GENE_COUNTS, cohorts.summed(counts, block.n_variants), strict=True
+                )
         stacked = {name: np.column_stack([own[name] for own in outputs]) for name in outputs[0]}
         return {"scores": scores, **block.sites, **stacked}
 

@@ -13,7 +13,7 @@ from gdcdist._loci.sites import Places
 from gdcdist._loci.table import leads_by_distance
 from gdcdist._report import figures
 from gdcdist._report.methods import methods_of
-from gdcdist._report.traits import TraitReport, number_text, warnings_of
+from gdcdist._report.traits import TraitReport, gene_overview, number_text, warnings_of
 from gdcdist._results.choosing import choose, require_variants
 from gdcdist._results.layout import provenance
 from gdcdist._results.streaming import held_or_stored
@@ -31,6 +31,8 @@ def write_report(
     path: PathLike,
     *,
     loci: pd.DataFrame | None = None,
+    gene_results: xr.Dataset | None = None,
+    gene_hits: pd.DataFrame | None = None,
     b: float | None = None,
     genes: PathLike | None = None,
     overwrite: bool = False,
@@ -50,6 +52,8 @@ def write_report(
     loci
         What `check_loci` returned for these results, or some of its rows. By default the loci are
         those of `lead_variants`, which have neither checks nor linkage disequilibrium.
+    gene_results, gene_hits
+        Those of a `Study`, for a section on collapsed genes.
     b
         Of several values of b other than 4, the one to report.
     genes
@@ -86,6 +90,11 @@ def write_report(
         drawn = {signal["anchor"] for signal in signals[:_MOST_DRAWN_LOCI]}
         for trait in sorted(traits, key=lambda t: -len(t.signals))[:_MOST_DRAWN_TRAITS]:
             trait.draw(drawn, annotation)
+        of_genes = [
+            gene_overview(gene_results, t.name)
+            for t in traits[:_MOST_DRAWN_TRAITS]
+            if gene_results is not None
+        ]
     # Traits with the same samples share their components.
     components: dict[str, Any] = {}
     for trait in traits:
@@ -99,6 +108,8 @@ def write_report(
         traits=traits,
         signals=[signal for trait in traits for signal in trait.signals],
         n_drawn=len(drawn),
+        gene_figures=of_genes,
+        gene_hits=[] if gene_hits is None else gene_hits.to_dict("records"),
         components=[
             (figures.components(notes), notes, names) for notes, names in components.values()
         ],

@@ -97,6 +97,12 @@ class TraitReport:
             signal["figure"] = figures.embedded(figure)
 
 
+def gene_overview(results: xr.Dataset, trait: str) -> str:
+    return figures.embedded(
+        draw_overview(*main_test_of(results, trait), None, notes_warnings=False)
+    )
+
+
 def _neg_log10_p(results: xr.Dataset, layout: Layout) -> Floats:
     return read_column(results, layout, layout.tests[0].family + "neg_log10_p")
 

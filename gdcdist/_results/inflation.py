@@ -13,7 +13,7 @@ from gdcdist._typing import Array
 _TOLERATED = 1.1
 _FALSE_ALARMS = 0.001
 # Fewer variants than this are a chosen few, of which half may well be associated.
-_FEWEST_TESTED = 50
+FEWEST_TESTED = 50
 
 
 def genomic_inflation(results: xr.Dataset) -> xr.DataArray:
@@ -77,6 +77,6 @@ def is_strongly_inflated(factors: Array, tested: Array) -> Array:
     """Tell which factors chance would hardly give, even if all true ones were at the limit."""
     # The median of n uniform p-values is close to normal, with variance 1 / (4 (n + 2)).
     z = -NormalDist().inv_cdf(_FALSE_ALARMS / len(factors))
-    lowest = 0.5 - z / (2 * np.sqrt(np.maximum(tested, _FEWEST_TESTED) + 2))
+    lowest = 0.5 - z / (2 * np.sqrt(np.maximum(tested, FEWEST_TESTED) + 2))
     limits = [_TOLERATED * inflation_at(-math.log10(median)) for median in lowest]
-    return np.asarray((tested >= _FEWEST_TESTED) & (factors > limits))
+    return np.asarray((tested >= FEWEST_TESTED) & (factors > limits))

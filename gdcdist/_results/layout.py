@@ -12,7 +12,7 @@ import xarray as xr
 
 from gdcdist._errors import InputError
 from gdcdist._results import released_guesses
-from gdcdist._results.outputs import NEG_LOG10_P
+from gdcdist._results.outputs import GENE_COUNTS, NEG_LOG10_P
 from gdcdist._results.scan_tests import GDC, ScanTest, find_tests
 from gdcdist._text import as_text, text_of
 from gdcdist._typing import Array
@@ -88,6 +88,10 @@ class Layout:
 
     def has(self, results: xr.Dataset, output: str) -> bool:
         return self.prefix + output in results.variables
+
+    def threshold_rows(self, results: xr.Dataset) -> str:
+        """Collapsed genes are variants, but have the threshold of sets."""
+        return "windows" if self.has(results, GENE_COUNTS[0]) else self.rows
 
     def stated_trait_type(self, results: xr.Dataset) -> str | None:
         """A TSV has no provenance, so its reader puts what it states into an attribute."""

@@ -14,7 +14,7 @@ from gdcdist._results.formatting import site_columns
 from gdcdist._results.genetic_model import EFFECTS, JOINT_FIT, best_models, is_by_sex
 from gdcdist._results.layout import GENOME_WIDE, PLACES, Layout, neg_log10_threshold
 from gdcdist._results.loci import WINDOW, find_loci
-from gdcdist._results.outputs import QUALITY
+from gdcdist._results.outputs import GENE_COUNTS, QUALITY
 from gdcdist._results.scan_tests import GDC
 from gdcdist._results.streaming import is_stored, iter_variables
 from gdcdist._results.validity import repeat_warnings
@@ -29,7 +29,7 @@ _EVIDENCE: tuple[str, ...] = (
     "dominance",
     "dominance_standard_error",
 )
-_EVIDENCE += ("n_cohorts", "direction", "heterogeneity_p_value")
+_EVIDENCE += ("n_cohorts", "direction", "heterogeneity_p_value", *GENE_COUNTS)
 LEAD_OUTPUTS = tuple(dict.fromkeys([*EFFECTS, *JOINT_FIT, "bound", *_EVIDENCE]))
 
 
@@ -149,7 +149,9 @@ def _leads(
             found.append(pd.DataFrame(hit | _sites(block, row) | more))
     hits = pd.concat([frame for frame in found if len(frame)] or found, ignore_index=True)
     # One code for each trait, test and contig keeps their loci apart.
-    group = hits.groupby(["series", "contig"]).ngroup().to_numpy()
+    # Each gene and mask stands by itself.
+    apart = "variant" if layout.has(results, GENE_COUNTS[0]) else "contig"
+    group = hits.groupby(["series", apart]).ngroup().to_numpy()
     loci = find_loci(group, hits["position"].to_numpy(), hits["neg_log10_p"].to_numpy(), window)
     leads = hits.iloc[loci.lead].assign(
         n_significant=loci.size, locus_start=loci.start, locus_end=loci.end

@@ -15,6 +15,7 @@ COUNT = "count"
 NEG_LOG10_P = "neg_log10_p"
 GENOTYPE_COUNTS = ("n_hom_ref", "n_het", "n_hom_alt")
 SCORES = ("score_count", "score_het", "variance_count", "variance_het", "covariance")
+GENE_COUNTS = ("n_qualifying", "n_homozygous", "n_compound", "n_ambiguous")
 # The columns in which a table states its kind of scan and of trait. The prefix keeps them apart
 # from columns that users add.
 SCAN_COLUMN, TRAIT_TYPE_COLUMN = KIND_COLUMNS = ("gdc_scan", "gdc_trait_type")
@@ -129,6 +130,10 @@ _ALL = (
         "direction", "meta", "each cohort's sign of beta, or ? if it is left out", dtype="object"
     ),
     Output("heterogeneity_p_value", "meta", "p-value of a difference between the cohorts' effects"),
+    Output("n_qualifying", "genes", "the gene's qualifying alleles", dtype="int32"),
+    Output("n_homozygous", "genes", "samples that are homozygous for one of them", dtype="int32"),
+    Output("n_compound", "genes", "samples with different ones on the two copies", dtype="int32"),
+    Output("n_ambiguous", "genes", "samples with several, of unknown phase", dtype="int32"),
 )
 OUTPUTS = {output.name: output for output in _ALL}
 

@@ -11,9 +11,9 @@ import xarray as xr
 from gdcdist._errors import warn
 from gdcdist._results.formatting import p_text, site_columns
 from gdcdist._results.histogram import Histogram
-from gdcdist._results.inflation import inflation_at, is_strongly_inflated
+from gdcdist._results.inflation import FEWEST_TESTED, inflation_at, is_strongly_inflated
 from gdcdist._results.layout import SCANS, Layout, provenance, significance_level
-from gdcdist._results.outputs import GENOTYPE_COUNTS, QUALITY
+from gdcdist._results.outputs import GENE_COUNTS, GENOTYPE_COUNTS, QUALITY
 from gdcdist._results.scan_tests import GDC
 from gdcdist._results.summary_text import (
     UNLESS_POLYGENIC,
@@ -32,7 +32,7 @@ _MOST_ROWS = 20
 _WIDEST_LINE = 120
 _SITES_SHOWN = {
     "variants": ("id", "contig", "position", "ref", "alt"),
-    "windows": ("name", "contig", "start", "stop"),
+    "windows": ("name", "contig", "first_position", "last_position"),
 }
 _COUNTS = "genotypes"
 
@@ -120,7 +120,7 @@ class ScanSummary:
         count = len(self._series)
         self._is_screened = [layout.is_screened(block, test) for _, test in self._series]
         self._has_only_b = all(test.name == GDC for test in layout.tests)
-        self._record = provenance(block)
+        self._record, self._kind = provenance(block), layout.threshold_rows(block)
         self._messages = stored_messages(block, layout.traits)
         self._trait_type = layout.trait_type(block)
         self._most_samples: Array = np.zeros(len(layout.traits), np.int64)
@@ -135,9 +135,9 @@ class ScanSummary:
 
     def _count_significant(self, neg_log10_p: Array) -> None:
         self._tested += (~np.isnan(neg_log10_p)).sum(axis=0)
-        cutoffs = -np.log10(significance_level(self._layout.rows, self._tested))
+        cutoffs = -np.log10(significance_level(self._kind, self._tested))
         row, at = np.nonzero(neg_log10_p >= cutoffs)
-        if self._layout.rows == "variants":
+        if self._kind == "variants":
             self._significant += np.bincount(at, minlength=len(cutoffs))
             return
         # The threshold of sets tightens as more are tested, so a set can drop out again.
@@ -163,7 +163,7 @@ class ScanSummary:
         sites = zip(*(column.to_pylist() for column in columns.values()), strict=True)
         outputs = {
             name: layout.of_test(block, name, layout.tests[0])
-            for name in ("beta", *GENOTYPE_COUNTS, *QUALITY)
+            for name in ("beta", *GENOTYPE_COUNTS, *QUALITY, *GENE_COUNTS)
             if layout.has(block, name)
         }
         for row, at, site in zip(rows.T.ravel(), series.repeat(len(rows)), sites, strict=True):
@@ -183,13 +183,16 @@ class ScanSummary:
 
     def _overview(self, shown: list[int]) -> list[str]:
         layout, series, tested = self._layout, self._series, self._tested
+        is_handful = (tested < FEWEST_TESTED) & (self._kind != "variants")
         factors = np.array(
             [
-                math.nan if is_screened else inflation_at(self._histogram.median(at))
+                math.nan
+                if is_screened or is_handful[at]
+                else inflation_at(self._histogram.median(at))
                 for at, is_screened in enumerate(self._is_screened)
             ]
         )
-        levels = np.unique(significance_level(layout.rows, tested))
+        levels = np.unique(significance_level(self._kind, tested))
         level = f"{levels[0]:.2g}".replace("e-0", "e-") if len(levels) == 1 else "0.05/tested"
         table = []
         for at in shown:
@@ -260,6 +263,9 @@ class ScanSummary:
             for key in _SITES_SHOWN[self._layout.rows]
         }
         row["p_value"] = p_text(hit.neg_log10_p, 2)
+        if GENE_COUNTS[0] in hit.values:
+            counts = {name: f"{hit.values[name]:.0f}" for name in GENE_COUNTS if name in hit.values}
+            return {key: row[key] for key in ("id", "contig", "p_value")} | counts
         if "beta" in hit.values:
             row["beta"] = number(hit.values["beta"], ".3g")
         if hit.values.keys() >= set(GENOTYPE_COUNTS):

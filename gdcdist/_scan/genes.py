@@ -66,15 +66,16 @@ def _numbers(cells: list[str], at: int) -> list[int | None]:
     return [whole_number(cell) for cell in [*cells[at : at + 2], "", ""][:2]]
 
 
-def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str, Array]]:
-    """Return the variants in each interval, and the variables that describe the intervals."""
-    genes = read_bed(location)
+def variants_in(
+    ds: xr.Dataset, genes: pd.DataFrame, source: str
+) -> tuple[pd.DataFrame, list[Array]]:
+    """Return the intervals on the dataset's contigs, with those as numbers, and their variants."""
     contigs = Contigs.of(ds)
     numbers = genes["contig"].map({c: contigs.find(c) for c in genes["contig"].unique()})
     unknown = genes["contig"][numbers.isna()]
     if len(unknown):
         message = (
-            f"{len(unknown):,} of the {len(genes):,} intervals in {location.name} are on contigs "
+            f"{len(unknown):,} of the {len(genes):,} intervals in {source} are on contigs "
             f"that the dataset lacks: {preview(unknown.unique())}. It has {preview(contigs.names)}."
         )
         if len(unknown) == len(genes):
@@ -92,6 +93,13 @@ def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str
     starts = np.searchsorted(places[order], numbers * scale + first, side="left")
     stops = np.searchsorted(places[order], numbers * scale + last, side="right")
     sets = [np.sort(order[start:stop]) for start, stop in zip(starts, stops, strict=True)]
+    return genes.assign(contig=numbers), sets
+
+
+def gene_sets(ds: xr.Dataset, location: Location) -> tuple[list[Array], dict[str, Array]]:
+    """Return the variants in each interval, and the variables that describe the intervals."""
+    genes, sets = variants_in(ds, read_bed(location), location.name)
+    numbers, first, last = (genes[name].to_numpy(np.int64) for name in ("contig", "first", "last"))
     spans = np.array([(rows[0], rows[-1] + 1) if len(rows) else (0, 0) for rows in sets])
     return sets, {
         "window_contig": numbers,

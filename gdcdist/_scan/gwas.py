@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from gdcdist._engine.graph import map_stages, reduce_over_samples
@@ -10,7 +11,7 @@ from gdcdist._errors import warn
 from gdcdist._genotypes.encodings import HardCalls
 from gdcdist._models.stages import stages_of_counts
 from gdcdist._results.layout import PREFIXES
-from gdcdist._results.outputs import OUTPUTS
+from gdcdist._results.outputs import GENE_COUNTS, OUTPUTS
 from gdcdist._scan.results import lazy_results, merge_with_input
 from gdcdist._scan.settings import VariantSettings
 from gdcdist._scan.setup import set_up
@@ -191,6 +192,16 @@ def gwas_gdc(
         setup.provenance,
         count_type="int32" if isinstance(encoding, HardCalls) else "float64",
     )
+    for name in (name for name in GENE_COUNTS if f"variant_{name}" in ds):
+        counts = ds[f"variant_{name}"].variable.chunk({"variants": genotypes.data.chunks[0]}).data
+        counts = counts[:, None].map_blocks(
+            np.repeat,
+            len(setup.trait_names),
+            1,
+            chunks=(counts.chunks[0], len(setup.trait_names)),
+            dtype=counts.dtype,
+        )
+        results[PREFIXES["variants"] + name] = ("variants", "traits"), counts, OUTPUTS[name].attrs
     return merge_with_input(ds, results, PREFIXES["variants"]) if merge else results
 
 

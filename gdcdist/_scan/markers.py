@@ -91,6 +91,11 @@ def find_candidates(
         samples = same_samples(ds, given, "the markers")[samples]
     elif given is not None:
         source = select(ds, variants=given)
+    if "variant_n_qualifying" in source:
+        raise InputError(
+            "Collapsed genes make no markers. Take those from the genotypes: with markers= "
+            "(--array), or with a fit of `gdcdist fit`."
+        )
     is_chosen = given is None or _TO_CHOOSE_FROM in getattr(given, "attrs", ())
     choice = choice if is_chosen else Choice()
     genotypes = find_genotypes(source, None, "call_genotype").with_columns(source, "variant_contig")

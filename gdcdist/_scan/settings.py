@@ -223,7 +223,8 @@ class SetSettings(Settings):
         if given["trait_type"] in TRAIT_TYPES[1:]:
             raise InputError(
                 "Sets are tested for quantitative traits only: the saddle point, which keeps the "
-                "level with few cases or events, is worked out for single variants."
+                "level with few cases or events, is worked out for single variants. For a "
+                "disease, test genes with collapse_genes (gdcdist collapse)."
             )
         super()._check_pairings(given)
 

@@ -29,6 +29,8 @@ class Study:
         The equivalent ``gdcdist scan`` commands.
     skipped
         The traits that could not be analysed, each with the reason.
+    gene_results, gene_hits
+        With annotations: the scan of the collapsed genes, and a DataFrame of its hits.
     """
 
     results: xr.Dataset
@@ -37,6 +39,8 @@ class Study:
     choices: pd.DataFrame
     commands: list[str]
     skipped: dict[str, str]
+    gene_results: xr.Dataset | None = None
+    gene_hits: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         lines = [
@@ -52,7 +56,8 @@ class Study:
             if len(self.loci)
             else ""
         )
-        return f"{warnings}<p>{self._count()}</p>{table}"
+        genes = f"<pre>{html.escape(self._genes_text())}</pre>" if self._genes_text() else ""
+        return f"{warnings}<p>{self._count()}</p>{table}{genes}"
 
     def _loci_text(self) -> str:
         table = (
@@ -60,7 +65,28 @@ class Study:
             if len(self.loci)
             else ""
         )
-        return f"{self._count()}\n{table}".strip()
+        return "\n".join(filter(None, [self._count(), table, self._genes_text()]))
+
+    def _genes_text(self) -> str:
+        if (hits := self.gene_hits) is None:
+            return ""
+        shown = hits[
+            [
+                "trait",
+                "id",
+                "p_value",
+                "model",
+                "n_homozygous",
+                "n_compound",
+                "rests_on_one_variant",
+            ]
+        ]
+        table = shown[:_MOST_ROWS].to_string(index=False, float_format="{:.2g}".format)
+        return (
+            f"Significant genes: {len(hits):,}.\n{table}"
+            if len(hits)
+            else "No gene is significant."
+        )
 
     def _count(self) -> str:
         counts = ", ".join(

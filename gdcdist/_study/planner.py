@@ -39,6 +39,7 @@ class Scan(NamedTuple):
     """Of the traits that have the same plan."""
 
     traits: list[str]
+    covariates: list[Hashable]
     plan: Plan
     ds: xr.Dataset
     fit: Any
@@ -179,7 +180,7 @@ class Planner:
                 results.attrs[PROVENANCE],
                 [*provenance(results).get("warnings", ()), {"message": message, "traits": []}],
             )
-        return [Scan(traits, plan, ds, fit, results)]
+        return [Scan(traits, named["covariates"], plan, ds, fit, results)]
 
     @contextmanager
     def _skipping(self, *traits: str) -> Iterator[None]:

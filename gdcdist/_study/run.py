@@ -16,6 +16,7 @@ from gdcdist._errors import (
     suggest,
     warn,
 )
+from gdcdist._genes.collapse import collapse_genes
 from gdcdist._loci.annotation import read_genes
 from gdcdist._loci.table import REGIONS, check_loci, main_test_of
 from gdcdist._report import write_report
@@ -35,11 +36,13 @@ from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._storage.ownership import check_overwrite
 from gdcdist._study import choices
+from gdcdist._study.genes import gene_hits, scan_genes
 from gdcdist._study.merging import side_by_side
 from gdcdist._study.outcome import Study
 from gdcdist._study.planner import Planner, Scan
 
 logger = logging.getLogger("gdcdist")
+_OF_GENES = ("annotations", "masks", "set_list", "max_allele_frequency", "unphased")
 
 
 def run_study(
@@ -96,6 +99,8 @@ def run_study(
         Choices that the study is not to make: ``pcs`` and ``pc_products`` (numbers);
         ``mixed_model``, ``dominance`` and ``sex_covariate`` (True or False); and options of
         `gwas_gdc`, such as ``method``, ``unequal_variance``, ``dosage`` or ``min_allele_count``.
+        To test genes too, give ``annotations``, ``masks``, ``set_list``, ``max_allele_frequency``
+        or ``unphased``, as in `collapse_genes`.
 
     Returns
     -------
@@ -113,6 +118,7 @@ def run_study(
     """
     neg_log10_threshold(threshold)
     check_window(window)
+    collapse = {n: options.pop(n) for n in _OF_GENES if n in options}
     known = {*choices.OF_STUDY, *(gwas_gdc.__kwdefaults__ or ())} - {"merge", "loco"}
     for name in options.keys() - known:
         raise InputError(f"run_study has no option {name!r}. {suggest(name, known)}")
@@ -130,6 +136,15 @@ def run_study(
         n_given = ds.sizes["samples"]
         if array is not None and markers is None:
             ds, markers = with_array(ds, array)
+        collapse |= {"storage_options": storage_options} if collapse else {}
+        collapsed = gene_results = hits = None
+        if collapse:  # First, since a mistake in its files should show at once.
+            kept: Any = {
+                "out": f"{folder}/private/genes.vcz",
+                "overwrite": True,
+                "progress": progress,
+            }
+            collapsed = collapse_genes(ds, **collapse, **kept)
         planner = Planner(
             ds, as_tuple(covariates), options, markers=markers, checkpoint=steps, progress=progress
         )
@@ -147,7 +162,7 @@ def run_study(
         )
         sites = {name: ds.variables[name] for name in Layout.of(scans[0].results).site_names(ds)}
         merged = side_by_side([scan.results for scan in scans], record).assign(sites)
-        for name in ("loci.tsv", "report.html") if overwrite else ():
+        for name in ("loci.tsv", "genes.tsv", "report.html") if overwrite else ():
             Location(folder, remote).remove(name)
         write_results(
             merged,
@@ -166,8 +181,28 @@ def run_study(
         logger.info("Checking the loci.")
         loci = _checked(results, scans, threshold=threshold, window=window, genes=annotation)
         write_rows(frame_rows(loci), table)
+        if collapsed is not None:
+            logger.info("Testing the genes.")
+            path = f"{folder}/genes.zarr"
+            # That scan is short, and other masks need not cost the variants' scan.
+            write_results(
+                scan_genes(collapsed, scans),
+                path,
+                overwrite=True,
+                storage_options=remote,
+                progress=progress,
+            )
+            gene_results = load_results(path, storage_options=remote)
+            hits = gene_hits(gene_results, scans, collapse)
+            write_rows(frame_rows(hits), Location(f"{folder}/genes.tsv", remote))
         write_report(
-            results, f"{folder}/report.html", loci=loci, overwrite=True, storage_options=remote
+            results,
+            f"{folder}/report.html",
+            loci=loci,
+            gene_results=gene_results,
+            gene_hits=hits,
+            overwrite=True,
+            storage_options=remote,
         )
     inflation = {
         name: measure_inflation(*main_test_of(results, name)) for name in Layout.of(results).traits
@@ -183,6 +218,8 @@ def run_study(
         pd.DataFrame(record["choices"]),
         record["commands"],
         planner.skipped,
+        gene_results,
+        hits,
     )
 
 

@@ -38,6 +38,10 @@ class BedCalls:
         _expand(self.data, starts, _CALLS_OF_BYTE, words)
         return words.view(np.int8).reshape(len(starts), -1, 2)[:, : self.n_samples]
 
+    def at(self, sites: Array, samples: Array) -> Array:
+        codes = self.data[self.starts[sites] + (samples >> 2)] >> 2 * (samples & 3) & 3
+        return np.asarray(_CALL_OF_CODE.take(codes, axis=0))
+
 
 @kernel()
 def pack_counts(counts: Array, out: Array) -> None:

@@ -38,6 +38,9 @@ class Calls(Protocol):
     def take(self, sites: Array) -> Array:
         """Return some sites as integers on (variants, samples, 2)."""
 
+    def at(self, sites: Array, samples: Array) -> Array:
+        """Return one call for each pair of a site and a sample."""
+
 
 @dataclass(frozen=True)
 class PlainCalls:
@@ -69,6 +72,9 @@ class PlainCalls:
     def take(self, sites: Array) -> Array:
         return self.values[sites]
 
+    def at(self, sites: Array, samples: Array) -> Array:
+        return np.asarray(self.values[sites, samples].clip(-2, 127), np.int8)
+
 
 @dataclass(frozen=True)
 class ShuffledCalls:
@@ -92,6 +98,10 @@ class ShuffledCalls:
         starts = self.rows[sites] * 2 * self.stored_samples
         values = _unshuffle(self.blocks, self.block_size, starts, 2 * self.n_samples)
         return values.view(np.int8).reshape(len(sites), self.n_samples, 2)
+
+    def at(self, sites: Array, samples: Array) -> Array:
+        starts = 2 * (self.rows[sites] * self.stored_samples + samples)
+        return _unshuffle(self.blocks, self.block_size, starts, 2).view(np.int8)
 
 
 def interleaved(samples: Array) -> Array:

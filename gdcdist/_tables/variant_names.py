@@ -45,6 +45,13 @@ def match_sites(
     return pairs[["name", "variant"]]
 
 
+def trimmed(alleles: list[str]) -> list[str]:
+    """Splitting a multiallelic site can leave bases that all alleles share at their ends."""
+    while all(len(a) > 1 and a[-1] == alleles[0][-1] and a[-1] in "ACGT" for a in alleles):
+        alleles = [allele[:-1] for allele in alleles]
+    return alleles
+
+
 def _fit(ref: str, alt: str, alleles: Array) -> int:
     """Return 2 for the very alleles, 1 for some of a multiallelic site's, and 0 for others."""
     if not ref:

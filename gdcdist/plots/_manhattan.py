@@ -31,7 +31,7 @@ class Manhattan:
     ) -> None:
         self._results, self._layout = results, layout
         self._given = None if thresholds is None else list(map(neg_log10_threshold, thresholds))
-        self._genome = Genome(results, layout.rows)
+        self._genome, self._kind = Genome(results, layout.rows), layout.threshold_rows(results)
         self.variables = layout.names(results, layout.of_each_test()) + self._genome.variables
         self._points = [Points(self._thin_early) for _ in layout.tests]
         self._tested = np.zeros(len(layout.tests), np.int64)
@@ -82,8 +82,8 @@ class Manhattan:
     def _cutoffs(self, tested: int) -> list[float]:
         if self._given is not None:
             return self._given
-        level = float(significance_level(self._layout.rows, tested))
-        levels = [level, _SUGGESTIVE] if self._layout.rows == "variants" else [level]
+        level = float(significance_level(self._kind, tested))
+        levels = [level, _SUGGESTIVE] if self._kind == "variants" else [level]
         return list(map(neg_log10_threshold, levels))
 
     def _thin(self, points: Columns, scale: _common.PScale, mildest: float) -> Array:

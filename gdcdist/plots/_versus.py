@@ -40,7 +40,7 @@ def draw(
     ax: Axes, results: xr.Dataset, layout: Layout, test: ScanTest, threshold: float | None
 ) -> None:
     def cutoff_among(tested: int) -> float:
-        usual = float(significance_level(layout.rows, tested))
+        usual = float(significance_level(layout.threshold_rows(results), tested))
         return neg_log10_threshold(usual if threshold is None else threshold)
 
     gather = _from_b_4 if ADDITIVE_B in layout.b else _from_fit

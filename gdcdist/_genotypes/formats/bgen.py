@@ -28,6 +28,7 @@ from gdcdist._genotypes.formats.bgen_index import (
 from gdcdist._genotypes.formats.file_source import (
     CALLS,
     DOSAGES,
+    HAPLOTYPES,
     MISSING,
     PROBABILITIES,
     Decoder,
@@ -110,6 +111,7 @@ def open_file(
         arrays.insert(0, CALLS)
     else:
         decoder = replace(decoder, with_calls=False)
+    arrays += [HAPLOTYPES] * decoder.is_phased(np.flatnonzero(n_alleles == 2)[:1])
     companions = list(filter(None, (sample_file, index)))
     return file_contents(
         decoder,
@@ -198,7 +200,7 @@ class _BgenDecoder(Decoder):
         yield from self._by_library(others, remarks) if others else ()
 
     def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | None:
-        if name == CALLS or self.is_wide:
+        if name in (CALLS, HAPLOTYPES) or self.is_wide:
             return None
         shape = (len(rows), self.n_samples, *([3] if name == PROBABILITIES else []))
         values = scratch("slab", shape, np.float32)
@@ -221,6 +223,12 @@ class _BgenDecoder(Decoder):
     def are_all_calls(self, rows: Array) -> bool:
         with closing(self.variants(rows.tolist(), Counter())) as variants:
             return all(CALLS in variant for variant in variants)
+
+    def is_phased(self, rows: Array) -> bool:
+        """Damage is left for the scan to report."""
+        with suppress(InputError), closing(self.variants(rows.tolist(), Counter())) as variants:
+            return any(HAPLOTYPES in variant for variant in variants)
+        return False
 
     def _records(self, rows: Array) -> list[memoryview]:
         starts, stops = self.edges[rows], self.edges[rows + 1]
@@ -311,6 +319,8 @@ def _decode(record: Any, ref_is_last: bool, with_calls: bool, remarks: Remarks) 
         low, high = np.sort((pairs - 1) % allele_count, axis=1).astype(int).T
         probabilities = probabilities[:, high * (high + 1) // 2 + low]
     arrays = {}
+    if record.is_phased and allele_count == 2 and ploidy.max() <= 2:
+        arrays[HAPLOTYPES] = found[:, 1 - ref_is_last :: 2]
     if with_calls and not ((largest := probabilities.max(axis=1)) < _CERTAIN).any():
         arrays[CALLS] = pairs[probabilities.argmax(axis=1)]
         arrays[CALLS][np.isnan(largest)] = MISSING

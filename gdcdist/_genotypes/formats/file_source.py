@@ -18,6 +18,7 @@ from gdcdist._sums.bed_calls import BedCalls
 from gdcdist._typing import Array, Arrays
 
 CALLS, DOSAGES, PROBABILITIES = "call_genotype", "call_DS", "call_GP"
+PHASED, HAPLOTYPES = "call_genotype_phased", "call_HDS"
 MISSING = -1
 # The bits of VCF Zarr's missing and padding floats, which are two NaNs.
 MISSING_FLOAT, PADDING_FLOAT = 0x7F800001, 0x7F800002
@@ -52,6 +53,10 @@ class Decoder(ABC):
         """
         return None
 
+    def of_samples(self, name: str, rows: Array, samples: Array) -> Array | None:
+        """Return exact values of ascending rows and samples, if that is quicker than of all."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class SomeRows(Decoder):
@@ -73,6 +78,15 @@ class FileSource(Source):
 
     def read(self, indices: Sequence[Array]) -> Array:
         rows, places = np.unique(indices[0], return_inverse=True)
+        is_few = 0 < len(indices[1]) <= self.shape[1] // 2 and (np.diff(indices[1]) > 0).all()
+        if (
+            is_few
+            and len(rows)
+            and (few := self.decoder.of_samples(self.name, rows, indices[1])) is not None
+        ):
+            return np.asarray(
+                few[as_slice(places)][..., indices[2] if len(indices) > 2 else slice(None)]
+            )
         values = np.empty([len(rows), *map(len, indices[1:])], self.dtype)
         for where, slab in self._slabs(rows, exact=True) if values.size else ():
             samples = indices[1]
@@ -146,7 +160,7 @@ def _next_slab(sources: Sequence[FileSource], variants: Variants, height: int) -
 def place(values: Array | None, row: Array) -> None:
     """Write one variant's values, with VCF Zarr's marks for what is missing or padding."""
     if row.dtype.kind != "f":
-        row[:] = MISSING if values is None else values
+        row[:] = (False if row.dtype == bool else MISSING) if values is None else values
     elif values is None:
         row.view(np.uint32)[:] = MISSING_FLOAT
     else:

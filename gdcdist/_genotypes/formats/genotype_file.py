@@ -20,6 +20,8 @@ from gdcdist._genotypes.completion import COMPLETED
 from gdcdist._genotypes.formats.file_source import (
     CALLS,
     DOSAGES,
+    HAPLOTYPES,
+    PHASED,
     PROBABILITIES,
     Decoder,
     FileSource,
@@ -50,6 +52,13 @@ _TOO_WIDE = (
     "as missing. To test those, split the variants first, for instance with `bcftools norm -m-`"
 )
 _MARKED = "have a negative position, and are left out, as PLINK leaves them out"
+_ARRAYS: dict[str, tuple[str, Any]] = {
+    CALLS: ("ploidy", "i1"),
+    DOSAGES: ("alt_alleles", "f4"),
+    PROBABILITIES: ("genotypes", "f4"),
+    PHASED: ("", bool),
+    HAPLOTYPES: ("ploidy", "f4"),
+}
 _LAST_DIMENSION = {"variant_allele": "alleles", "variant_filter": "filters"}
 
 
@@ -62,7 +71,7 @@ def file_contents(
     options: object = None,
     has_dosages: bool = False,
 ) -> Contents:
-    """Describe a file that has these of `CALLS`, `DOSAGES` and `PROBABILITIES`.
+    """Describe a file that has these arrays, such as `CALLS`.
 
     Its identity follows the companions that were read with it, and the options of reading.
     With ``has_dosages``, it warns of the variants that have too many alleles to keep theirs.
@@ -113,9 +122,9 @@ def file_contents(
         dtype = kind.to_pandas_dtype() if pa.types.is_primitive(kind) else object
         sources.append(ColumnSource(**described(name, dims, dtype), column=column))
     for name in arrays:
-        last = {CALLS: "ploidy", DOSAGES: "alt_alleles", PROBABILITIES: "genotypes"}[name]
-        dims = ("variants", "samples", last)[: 3 if sizes[last] > 1 else 2]
-        fields = described(name, dims, "i1" if name == CALLS else "f4")
+        last, dtype = _ARRAYS[name]
+        dims = ("variants", "samples", last)[: 3 if sizes.get(last, 1) > 1 else 2]
+        fields = described(name, dims, dtype)
         sources.append(FileSource(**fields, decoder=decoder, version=versions[0]))
     return Contents(location, {source.name: source for source in sources}, {})
 

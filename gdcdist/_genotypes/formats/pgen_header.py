@@ -9,7 +9,7 @@ from gdcdist._storage.location import Location
 
 _BLOCK = 2**16
 # Bits of a variant's type.
-DOSAGE_TRACK, PHASED_DOSAGE_TRACK = 0x60, 0x80
+PHASE_TRACK, DOSAGE_TRACK, PHASED_DOSAGE_TRACK = 0x10, 0x60, 0x80
 
 
 def stored_tracks(pgen: Location) -> int | None:

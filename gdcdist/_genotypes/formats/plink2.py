@@ -19,6 +19,7 @@ from gdcdist._genotypes.formats.file_source import (
     DOSAGES,
     MISSING,
     MISSING_FLOAT,
+    PHASED,
     PROBABILITIES,
     Decoder,
     Remarks,
@@ -32,7 +33,12 @@ from gdcdist._genotypes.formats.genotype_file import (
     fits_dosages,
     import_reader,
 )
-from gdcdist._genotypes.formats.pgen_header import DOSAGE_TRACK, PHASED_DOSAGE_TRACK, stored_tracks
+from gdcdist._genotypes.formats.pgen_header import (
+    DOSAGE_TRACK,
+    PHASE_TRACK,
+    PHASED_DOSAGE_TRACK,
+    stored_tracks,
+)
 from gdcdist._genotypes.formats.sites import count_alleles, read_samples
 from gdcdist._genotypes.formats.variant_files import read_variants
 from gdcdist._genotypes.source import Contents
@@ -57,6 +63,7 @@ def open_file(pgen: Location) -> Contents:
     has_dosages, is_phased = bool(tracks & DOSAGE_TRACK), bool(tracks & PHASED_DOSAGE_TRACK)
     decoder = replace(decoder, with_dosages=has_dosages, with_probabilities=is_phased)
     arrays = [CALLS, DOSAGES, PROBABILITIES][: 1 + has_dosages + is_phased]
+    arrays += [PHASED] * bool(tracks & PHASE_TRACK)
     return file_contents(decoder, samples, sites, arrays, [pvar, psam], has_dosages=has_dosages)
 
 
@@ -71,12 +78,15 @@ class _PgenDecoder(Decoder):
             np.empty(2 * self.n_samples, np.int32),
             np.empty(self.n_samples, np.float32),
         )
+        is_phased = np.empty(self.n_samples, bool)
         with self._reader() as reader:
             for row in rows:
                 n_alleles = self.n_alleles[row]
-                reader.read_alleles(row, codes)
+                reader.read_alleles_and_phasepresent(row, codes, is_phased)
                 calls = np.maximum(codes, MISSING).reshape(-1, 2)
-                variant = {CALLS: calls} if n_alleles <= MOST_ALLELES else {}
+                variant = (
+                    {CALLS: calls, PHASED: is_phased[:, None]} if n_alleles <= MOST_ALLELES else {}
+                )
                 if self.with_dosages and n_alleles == 2:
                     # PLINK 2 keeps haploid dosages on the scale from 0 to 2 already.
                     reader.read_dosages(row, dosages)
@@ -104,10 +114,25 @@ class _PgenDecoder(Decoder):
         return probabilities_of_haplotypes(haplotypes, dosages)
 
     def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | BedCalls | None:
-        if (self.n_alleles[rows] > 2).any() or (name == CALLS and exact) or name == PROBABILITIES:
+        if (
+            (self.n_alleles[rows] > 2).any()
+            or (name == CALLS and exact)
+            or name not in (CALLS, DOSAGES)
+        ):
             return None
         with self._reader(rows) as reader:
             return self._calls(reader, rows) if name == CALLS else self._dosages(reader, rows)
+
+    def of_samples(self, name: str, rows: Array, samples: Array) -> Array | None:
+        if name not in (CALLS, PHASED) or (self.n_alleles[rows] > MOST_ALLELES).any():
+            return None
+        codes = np.empty((len(rows), len(samples), 2), np.int32)
+        is_phased = np.empty((len(rows), len(samples)), bool)
+        with self._reader(rows) as reader:
+            reader.change_sample_subset(samples.astype(np.uint32))
+            for row, calls, flags in zip(rows.tolist(), codes, is_phased, strict=True):
+                reader.read_alleles_and_phasepresent(row, calls.reshape(-1), flags)
+        return is_phased if name == PHASED else np.maximum(codes, MISSING).astype(np.int8)
 
     def _calls(self, reader: Any, rows: Array) -> BedCalls:
         size, step = (self.n_samples + 3) // 4, max(_COUNTS_AT_ONCE // self.n_samples, 1)
@@ -132,14 +157,19 @@ class _PgenDecoder(Decoder):
         with self._reader() as reader:
             if (stated := stored_tracks(self.file)) is not None:
                 # Older versions of pgenlib cannot read the phase of dosages.
-                return stated if hasattr(reader, "read_phased_dosages") else stated & DOSAGE_TRACK
+                return (
+                    stated
+                    if hasattr(reader, "read_phased_dosages")
+                    else stated & ~PHASED_DOSAGE_TRACK
+                )
+            phase = PHASE_TRACK * reader.hardcall_phase_present()
             # Where a file has no dosages, pgenlib gives the calls.
             for row in np.flatnonzero(self.n_alleles == 2).tolist():
                 reader.read(row, counts)
                 reader.read_dosages(row, dosages)
                 if (counts != dosages).any():
-                    return DOSAGE_TRACK
-        return 0
+                    return int(phase | DOSAGE_TRACK)
+        return int(phase)
 
     @cached_property
     def _allele_starts(self) -> Array | None:

@@ -26,6 +26,7 @@ from gdcdist._genotypes.formats.file_source import (
     DOSAGES,
     MISSING,
     PADDING_FLOAT,
+    PHASED,
     PROBABILITIES,
     Decoder,
     Remarks,
@@ -40,7 +41,14 @@ from gdcdist._genotypes.formats.genotype_file import (
     import_reader,
 )
 from gdcdist._genotypes.formats.sites import Samples, count_alleles
-from gdcdist._genotypes.formats.vcf_survey import PREFIXED, SIMPLE, Lines, check_end, survey
+from gdcdist._genotypes.formats.vcf_survey import (
+    PREFIXED,
+    SIMPLE,
+    WITH_PHASE,
+    Lines,
+    check_end,
+    survey,
+)
 from gdcdist._genotypes.formats.vcf_text import SimpleDecoder, open_unpacked
 from gdcdist._genotypes.haploid import Doubling, Ploidy
 from gdcdist._genotypes.source import Contents
@@ -70,7 +78,9 @@ def open_file(file: Location) -> Contents:
             for entry in reader.header_iter()
             if entry.type == "FORMAT" and entry["Type"] in ("Float", "Integer")
         }
-        sites, has_field, lines = survey(path, reader, ["GT", SIMPLE, PREFIXED, *_FIELDS])
+        sites, has_field, lines = survey(
+            path, reader, ["GT", SIMPLE, PREFIXED, WITH_PHASE, *_FIELDS]
+        )
     n_alleles = count_alleles(sites)
     arrays = [CALLS] if has_field["GT"].any() else []
     arrays += dict.fromkeys(
@@ -79,6 +89,7 @@ def open_file(file: Location) -> Contents:
         if (has_field[key] & fits_dosages(n_alleles)).any()
         for name in names
     )
+    arrays += [PHASED] * bool(CALLS in arrays and has_field[WITH_PHASE].any())
     contigs = pc.unique(sites["contig"]).to_pylist()
     has_prefixes = bool(has_field[PREFIXED].any())
     decoder: Decoder = _VcfDecoder(
@@ -155,7 +166,9 @@ class _VcfDecoder(Decoder):
         has_calls, arrays = "GT" in present and allele_count <= MOST_ALLELES, {}
         ploidies = np.zeros(self.n_samples, int)
         if has_calls:
-            arrays[CALLS], ploidies = self._calls(record, allele_count, remarks)
+            found = record.genotype.array()  # The last column is the phase.
+            arrays[CALLS], ploidies = self._calls(record, found[:, :-1], remarks)
+            arrays[PHASED] = found[:, -1:] > 0
         if not fits_dosages(allele_count):
             return _Record(record.CHROM, arrays, {})
         shown = np.zeros(self.n_samples, bool)
@@ -179,10 +192,9 @@ class _VcfDecoder(Decoder):
         dosages = self._floats(record, "DS", widths[DOSAGES], ploidies)
         return _Record(record.CHROM, arrays, widths, ploidy, dosages)
 
-    def _calls(self, record: Any, allele_count: int, remarks: Remarks) -> tuple[Array, Array]:
+    def _calls(self, record: Any, found: Array, remarks: Remarks) -> tuple[Array, Array]:
         """Also return how many alleles each call has, missing ones included."""
-        found = record.genotype.array()[:, :-1]  # The last column is the phase.
-        if found.max() >= allele_count:
+        if found.max() > len(record.ALT):
             raise self._invalid(record, f"a call has allele {found.max()}, which ALT lacks")
         ploidies = (found != HAPLOID_PAD).sum(axis=1)
         if found.shape[1] == 2:

@@ -36,6 +36,7 @@ Records = Iterator[tuple[int, Site, Sequence[str]]]
 SIMPLE = ":simple"
 # A line with calls such as |0|1, as VCF 4.4 allows.
 PREFIXED = ":prefixed"
+WITH_PHASE = ":phased"
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,7 @@ def _text_records(path: Path, file: IO[bytes], header: int, n_samples: int) -> R
         present = [keys, SIMPLE] if is_simple else keys.split(":")
         if not is_simple and (b"\t|" in line or b"\t/" in line):
             present.append(PREFIXED)
+        present += [WITH_PHASE] * (b"|" in calls)
         yield number, Site(contig, int(position), name or ".", alleles, failed or "."), present
 
 
@@ -138,11 +140,18 @@ def _check_unended_line(path: Path, number: int, keys: str, calls: bytes) -> Non
 
 
 def _binary_records(path: Path, reader: Any) -> Records:
-    number = 0
+    number, has_phase = 0, False
     try:
         for number, record in enumerate(reader, 1):
             alleles, failed = [record.REF, *record.ALT], ";".join(record.FILTERS) or "."
             site = Site(record.CHROM, record.POS, record.ID or ".", alleles, failed)
-            yield number, site, record.FORMAT
+            # htslib calls a haploid sample phased.
+            calls = (
+                record.genotype.array()
+                if "GT" in record.FORMAT and not has_phase
+                else np.zeros((0, 3))
+            )
+            has_phase |= calls.shape[1] > 2 and bool(calls[calls[:, 1] >= 0, -1].any())
+            yield number, site, [*record.FORMAT, *[WITH_PHASE] * has_phase]
     except Exception as error:  # cyvcf2 raises the base class.
         raise damaged(path, f"record {number + 1:,} is malformed or cut short ({error})") from None

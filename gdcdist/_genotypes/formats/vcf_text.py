@@ -16,7 +16,14 @@ from typing import IO, Any
 import deflate
 import numpy as np
 
-from gdcdist._genotypes.formats.file_source import CALLS, MISSING, Decoder, Remarks, Variants
+from gdcdist._genotypes.formats.file_source import (
+    CALLS,
+    MISSING,
+    PHASED,
+    Decoder,
+    Remarks,
+    Variants,
+)
 from gdcdist._genotypes.formats.genotype_file import damaged
 from gdcdist._jit import kernel
 from gdcdist._typing import Array
@@ -101,7 +108,7 @@ class SimpleDecoder(Decoder):
             lines = enumerate(file, 1)
             for row in rows:
                 line = next((text for at, text in lines if at == self.line_numbers[row]), b"")
-                calls = simple_calls(line.split(b"\t", FIXED_COLUMNS)[-1], self.n_samples, 10)
-                if calls is None:
+                fields = line.split(b"\t", FIXED_COLUMNS)[-1]
+                if (calls := simple_calls(fields, self.n_samples, 10)) is None:
                     raise damaged(self.file, "it changed while it was read")
-                yield {CALLS: calls}
+                yield {CALLS: calls, PHASED: np.frombuffer(fields, np.uint8)[1::4, None] == _BAR}

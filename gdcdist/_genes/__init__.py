@@ -1,0 +1,1 @@
+"""Genes as genotypes: how many of a gene's two copies carry a qualifying allele."""
