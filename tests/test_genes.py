@@ -262,6 +262,9 @@ def test_absent_variants_are_counted_and_too_many_refused(cohort):
         gdcdist.collapse_genes(
             cohort, pd.DataFrame({"variant": ["var40", *exchanged], "gene": "A"})
         )
+    Path("spaces.txt").write_text("var1\tA\tLoF\nvar2\tA\tstop gained\n")
+    with pytest.raises(InputError, match="Line 2 of spaces"):
+        gdcdist.collapse_genes(cohort, "spaces.txt")
     with pytest.raises(InputError, match="make no markers"):
         gdcdist.gwas_gdc(
             gdcdist.collapse_genes(cohort, "anno.txt"), traits="trait", mixed_model=True

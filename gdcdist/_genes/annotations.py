@@ -104,9 +104,16 @@ def _table(rows: Iterator[tuple[str, str, str]], location: Location) -> pd.DataF
 
 def _of_annotations(lines: Iterator[Line], location: Location) -> Iterator[tuple[str, str, str]]:
     """regenie's: a variant, its gene, perhaps a domain, and its annotation."""
+    width = 0
     for number, cells in lines:
-        if len(cells) not in (3, 4):
-            raise _bad_line(location, number, cells, "a variant, a gene and an annotation")
+        # A name with a space would shift the columns of its line alone.
+        if len(cells) != (width := width or len(cells)) or width not in (3, 4):
+            raise _bad_line(
+                location,
+                number,
+                cells,
+                "a variant, a gene and an annotation, in as many words as the first",
+            )
         yield cells[0], cells[1], cells[-1]
 
 
