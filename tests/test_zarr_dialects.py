@@ -131,8 +131,8 @@ def test_a_store_is_split_by_trait_in_few_objects(tmp_path):
         return xr.open_zarr(out), sum(path.is_file() for path in out.rglob("*"))
 
     results, count = objects(128_000, 1)
-    # The number of pieces stays at 32 up to two million variants.
-    assert results.variant_gdc_p_value.data.numblocks == (32, 1)
+    # The number of pieces stays within 24 up to 1.5 million variants.
+    assert results.variant_gdc_p_value.data.numblocks == (22, 1)
     assert count <= 1000
     assert objects(1000, 100)[0].variant_gdc_p_value.data.chunks == ((1000,), (32, 32, 32, 4))
 

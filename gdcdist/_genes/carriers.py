@@ -9,6 +9,7 @@ import numpy as np
 from gdcdist._genotypes.block_reading import HeldBlock, SourceBlock
 from gdcdist._genotypes.completion import dosages_of_calls
 from gdcdist._genotypes.encodings import Dosages, Encoding
+from gdcdist._genotypes.formats.file_source import CALLS, FileSource
 from gdcdist._genotypes.source import as_slice
 from gdcdist._genotypes.view import View
 from gdcdist._sums.bed_calls import BedCalls
@@ -18,6 +19,7 @@ from gdcdist._sums.planes import HAPLOID_PAD, PlainCalls
 from gdcdist._typing import Array
 
 _CALLS_AT_ONCE = 2**24
+_CALL_OF_COUNT = np.array([[0, 0], [0, 1], [1, 1], [-1, -1]], np.int8)
 
 
 class Carriers(NamedTuple):
@@ -27,8 +29,6 @@ class Carriers(NamedTuple):
     sample: Array
     # On (calls, 2). A haploid call is homozygous, and a missing one is (-1, -1).
     alleles: Array
-    # For each site: whether it was given up as too common, so that it has no calls here.
-    is_common: Array
     # Whether heterozygotes' alleles are in the order of the copies.
     are_in_order: bool
 
@@ -43,35 +43,40 @@ class Reader:
     phase: Any
 
     def carriers(self, rows: Array, most: float) -> Carriers:
-        """Sites with two alleles are given up once they have more than so many ALT alleles."""
-        parts, counts, are_in_order = [], np.zeros(len(rows), int), True
-        for tile in _block(self.genotypes, rows).tiles(
-            packed=not isinstance(self.encoding, Dosages)
+        """A site with two alleles and more than so many ALTs may be given up, and have no calls."""
+        parts, counts = list(self._listed(rows)), np.zeros(len(rows), int)
+        others = np.setdiff1d(np.arange(len(rows)), [at for part in parts for at in part[3]])
+        are_in_order, is_imputed = not parts, isinstance(self.encoding, Dosages)
+        of_others = counts[others]
+        for tile in (
+            _block(self.genotypes, rows[others]).tiles(packed=not is_imputed) if len(others) else ()
         ):
             calls = tile.values
             if isinstance(calls, np.ndarray):
-                is_imputed = isinstance(self.encoding, Dosages)
                 calls = PlainCalls.of(_nearest_calls(calls, self.encoding) if is_imputed else calls)
             are_in_order &= not isinstance(calls, BedCalls)
-            site, at, alleles = calls_with_an_alt(calls, tile.columns, counts[tile.rows], most)
+            site, at, alleles = calls_with_an_alt(calls, tile.columns, of_others[tile.rows], most)
             samples = (
                 at + tile.samples.start if isinstance(tile.samples, slice) else tile.samples[at]
             )
-            parts.append((site + tile.rows.start, samples, alleles))
+            parts.append((others[tile.rows][site], samples, alleles, others[:0]))
             del tile, calls
-        site, sample, alleles = map(np.concatenate, zip(*parts, strict=True))
+        counts[others] = of_others
+        site, sample, alleles, _ = map(np.concatenate, zip(*parts, strict=True))
         kept = np.flatnonzero(counts[site] <= most)
-        kept = kept[np.argsort(site[kept], kind="stable")]
-        alleles = alleles[kept]
+        kept = kept[np.argsort(site[kept].astype(np.min_scalar_type(len(rows))), kind="stable")]
+        alleles = alleles.take(kept, axis=0)
         alleles[:, 1] = np.where(alleles[:, 1] == HAPLOID_PAD, alleles[:, 0], alleles[:, 1])
         alleles[(alleles[:, 0] | alleles[:, 1]) < 0] = -1
-        return Carriers(site[kept], sample[kept], alleles, counts > most, are_in_order)
+        return Carriers(site[kept], sample[kept], alleles, are_in_order)
 
     def phased(self, rows: Array, found: Carriers, chosen: Array) -> tuple[Array, Array]:
         """Return the alleles of some heterozygous calls in order, and whether that is known."""
         alleles, where = found.alleles[chosen], (rows[found.site[chosen]], found.sample[chosen])
         if self.phase is None or not len(chosen):
             return alleles, np.zeros(len(chosen), bool)
+        if (both := self._from_file(*where)) is not None:
+            return both
         phase = _values_at(self.phase, *where)
         if self.phase.ndim == 2:
             is_known = phase > 0
@@ -82,6 +87,54 @@ class Reader:
             return np.where(
                 is_known[:, None], np.column_stack([apart > 0, apart < 0]), alleles
             ), is_known
+
+    def _listed(self, rows: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield the sites, samples and alleles that files hold as lists, and the sites covered."""
+        if not isinstance(view := self.genotypes, View):
+            return
+        for source, own, where in view.segments(rows):
+            lists = (
+                source.decoder.listed_calls(own)
+                if isinstance(source, FileSource) and source.name == CALLS
+                else []
+            )
+            if found := {where.start + at: pair for at, pair in enumerate(lists) if pair}:
+                samples, counts = map(np.concatenate, zip(*found.values(), strict=True))
+                sites, places = np.array(list(found)), np.full(source.shape[1], -1)
+                places[slice(None) if view.columns is None else view.columns] = np.arange(
+                    view.shape[1]
+                )
+                site, samples = (
+                    sites.repeat([len(pair[0]) for pair in found.values()]),
+                    places[samples],
+                )
+                is_kept = samples >= 0
+                # A missing call is -9, which is 3 modulo 4.
+                yield (
+                    site[is_kept],
+                    samples[is_kept],
+                    _CALL_OF_COUNT.take(counts[is_kept] & 3, axis=0),
+                    sites,
+                )
+
+    def _from_file(self, rows: Array, samples: Array) -> tuple[Array, Array] | None:
+        """Files may have a quick way to both, if the calls and the phase are still their own."""
+        if not (isinstance(self.genotypes, View) and isinstance(self.phase, View)):
+            return None
+        columns, parts = self.genotypes.columns, []
+        for (source, own, where), (phase, *_) in zip(
+            self.genotypes.segments(rows), self.phase.segments(rows), strict=False
+        ):
+            if not (
+                isinstance(source, FileSource) and source.decoder is getattr(phase, "decoder", None)
+            ):
+                return None
+            chosen = samples[where] if columns is None else columns[samples[where]]
+            if (found := source.decoder.phased_calls(own, chosen)) is None:
+                return None
+            parts.append(found)
+        calls, is_phased = map(np.concatenate, zip(*parts, strict=True))
+        return calls, is_phased
 
 
 def _block(array: Any, rows: Array) -> SourceBlock | HeldBlock:

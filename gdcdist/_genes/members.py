@@ -156,4 +156,7 @@ def _report(absent: Array, n_found: int, n_elsewhere: int, n_exchanged: int, n_s
             f"{message} Name variants by the data's IDs, or as contig:position:ref:alt on its "
             "genome build."
         )
-    (warn if len(absent) else logger.info)(message)
+    if len(absent):
+        warn(message)
+    elif n_elsewhere:
+        logger.info(message)

@@ -66,7 +66,7 @@ def _write(genes: xr.Dataset, store: Location, progress: bool) -> None:
         sums.setdefault(name, {})[index] = checksum(data)
 
     encode = partial(_encoded, arrays[_CALLS])
-    encoded = da.blockwise(encode, "v", calls, "vsp", concatenate=True, meta=np.empty(0, object))
+    encoded = da.blockwise(encode, "v", calls, "vsp", meta=np.empty(0, object))
     blocks, parts = (
         Blocks(genes[counts].assign(encoded=("variants", encoded)), "variants", counts),
         [],
@@ -93,8 +93,9 @@ def _array_for(variable: Any, chunks: tuple[int, ...]) -> ArrayFormat:
     )
 
 
-def _encoded(array: ArrayFormat, calls: Array) -> Array:
+def _encoded(array: ArrayFormat, nested: list[list[Array]]) -> Array:
     """A block has a value for each gene, of which the first holds its compressed chunks."""
+    ((calls,),) = nested
     found, width = np.empty(len(calls), object), array.chunks[1]
     found[0] = [
         encode_chunk(array, calls[:, at : at + width]) for at in range(0, calls.shape[1], width)

@@ -21,7 +21,7 @@ from gdcdist._storage.zarr_writer import encode_chunk, new_array
 from gdcdist._typing import Array
 
 # So that an interruption loses little, and a million variants are under a thousand objects.
-_PIECES = 32
+_PIECES = 24
 _MOST_ROWS = 2**16
 _MOST_BYTES = 2**27
 # Traits share a chunk until it has this many rows times traits.

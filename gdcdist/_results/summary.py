@@ -262,6 +262,9 @@ class ScanSummary:
             key: short_name("." if hit.site[key] is None else hit.site[key])
             for key in _SITES_SHOWN[self._layout.rows]
         }
+        if row.get("first_position") == ".":  # Windows of so many variants have no positions.
+            del row["first_position"], row["last_position"]
+            row |= {f"{end}_index": str(hit.site[end]) for end in ("start", "stop")}
         row["p_value"] = p_text(hit.neg_log10_p, 2)
         if GENE_COUNTS[0] in hit.values:
             counts = {name: f"{hit.values[name]:.0f}" for name in GENE_COUNTS if name in hit.values}

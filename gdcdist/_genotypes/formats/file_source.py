@@ -53,9 +53,16 @@ class Decoder(ABC):
         """
         return None
 
-    def of_samples(self, name: str, rows: Array, samples: Array) -> Array | None:
-        """Return exact values of ascending rows and samples, if that is quicker than of all."""
+    def phased_calls(self, rows: Array, samples: Array) -> tuple[Array, Array] | None:
+        """For pairs of an ascending row and a sample, return the calls and whether they are phased.
+
+        None unless that is quicker than reading all samples.
+        """
         return None
+
+    def listed_calls(self, rows: Array) -> list[tuple[Array, Array] | None]:
+        """For rows that the file stores as lists: the samples that differ, and their counts."""
+        return [None] * len(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +76,12 @@ class SomeRows(Decoder):
     def at_once(self, name: str, rows: Array, *, exact: bool) -> Array | BedCalls | None:
         return self.whole.at_once(name, self.kept[rows], exact=exact)
 
+    def phased_calls(self, rows: Array, samples: Array) -> tuple[Array, Array] | None:
+        return self.whole.phased_calls(self.kept[rows], samples)
+
+    def listed_calls(self, rows: Array) -> list[tuple[Array, Array] | None]:
+        return self.whole.listed_calls(self.kept[rows])
+
 
 @dataclass(frozen=True, eq=False)
 class FileSource(Source):
@@ -78,15 +91,6 @@ class FileSource(Source):
 
     def read(self, indices: Sequence[Array]) -> Array:
         rows, places = np.unique(indices[0], return_inverse=True)
-        is_few = 0 < len(indices[1]) <= self.shape[1] // 2 and (np.diff(indices[1]) > 0).all()
-        if (
-            is_few
-            and len(rows)
-            and (few := self.decoder.of_samples(self.name, rows, indices[1])) is not None
-        ):
-            return np.asarray(
-                few[as_slice(places)][..., indices[2] if len(indices) > 2 else slice(None)]
-            )
         values = np.empty([len(rows), *map(len, indices[1:])], self.dtype)
         for where, slab in self._slabs(rows, exact=True) if values.size else ():
             samples = indices[1]

@@ -51,6 +51,8 @@ from gdcdist._typing import Array
 _PGEN_MISSING = -9
 # pgenlib's counts are packed while they are in the cache.
 _COUNTS_AT_ONCE = 2**18
+# A read costs in proportion to the samples that are asked for, and neighbours share most of those.
+_ROWS_PER_SUBSET = 24
 
 
 def open_file(pgen: Location) -> Contents:
@@ -123,16 +125,33 @@ class _PgenDecoder(Decoder):
         with self._reader(rows) as reader:
             return self._calls(reader, rows) if name == CALLS else self._dosages(reader, rows)
 
-    def of_samples(self, name: str, rows: Array, samples: Array) -> Array | None:
-        if name not in (CALLS, PHASED) or (self.n_alleles[rows] > MOST_ALLELES).any():
-            return None
-        codes = np.empty((len(rows), len(samples), 2), np.int32)
-        is_phased = np.empty((len(rows), len(samples)), bool)
+    def listed_calls(self, rows: Array) -> list[tuple[Array, Array] | None]:
         with self._reader(rows) as reader:
-            reader.change_sample_subset(samples.astype(np.uint32))
-            for row, calls, flags in zip(rows.tolist(), codes, is_phased, strict=True):
-                reader.read_alleles_and_phasepresent(row, calls.reshape(-1), flags)
-        return is_phased if name == PHASED else np.maximum(codes, MISSING).astype(np.int8)
+            # Older versions of pgenlib cannot give the lists.
+            can_list = (self.n_alleles[rows] == 2) & hasattr(reader, "read_sparse8")
+            return [
+                reader.read_sparse8(row) if can and reader.has_sparse(row) else None
+                for row, can in zip(rows.tolist(), can_list.tolist(), strict=True)
+            ]
+
+    def phased_calls(self, rows: Array, samples: Array) -> tuple[Array, Array]:
+        calls, is_phased = np.empty((len(rows), 2), np.int8), np.empty(len(rows), bool)
+        edges = np.r_[np.flatnonzero(np.diff(rows, prepend=-1))[::_ROWS_PER_SUBSET], len(rows)]
+        with self._reader(rows) as reader:
+            for pairs in map(slice, edges, edges[1:]):
+                (own, at), (subset, column) = (
+                    np.unique(v[pairs], return_inverse=True) for v in (rows, samples)
+                )
+                codes = np.empty((len(own), len(subset), 2), np.int32)
+                flags = np.empty(codes.shape[:2], bool)
+                reader.change_sample_subset(subset.astype(np.uint32))
+                for row, of_row, flags_of_row in zip(own.tolist(), codes, flags, strict=True):
+                    reader.read_alleles_and_phasepresent(row, of_row.reshape(-1), flags_of_row)
+                calls[pairs], is_phased[pairs] = (
+                    np.maximum(codes[at, column], MISSING),
+                    flags[at, column],
+                )
+        return calls, is_phased
 
     def _calls(self, reader: Any, rows: Array) -> BedCalls:
         size, step = (self.n_samples + 3) // 4, max(_COUNTS_AT_ONCE // self.n_samples, 1)
