@@ -332,7 +332,7 @@ def test_a_local_cluster_listens_on_loopback_only():
         return {c.laddr for c in sockets if c.status == psutil.CONN_LISTEN}
 
     before = listening()
-    with compute.cluster(None, 1, None, is_remote=False):
+    with compute.cluster_of({"scheduler": None, "workers": 1, "threads": None, "stores": ["x"]}):
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
 
 

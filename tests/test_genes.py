@@ -343,3 +343,34 @@ def test_the_summary_of_sets_has_positions_and_no_inflation_of_a_few(cohort):
     ).text()
     assert " 5001 " in text
     assert text.split("p<0.025")[1].split()[5] == "NA"
+
+
+def test_variants_that_fail_a_studys_filters_do_not_qualify(cohort):
+    calls, y = cohort.call_genotype.values, np.random.default_rng(0).normal(size=3000)
+    calls[:30] = 0
+    for row in range(5):  # Singletons of A, none of which explains it.
+        calls[row, row, 0], y[row] = 1, 3.5
+    calls[10, 10:17], calls[20, 20:27, 0], calls[21, 30:37, 0], calls[21, -150:] = 1, 1, 1, -1
+    y[10:37] += 3
+    flags = np.column_stack([np.arange(60) != 20, np.arange(60) == 20])
+    ds = cohort.assign(
+        y=("samples", y),
+        variant_filter=(("variants", "filters"), flags),
+        filter_id=("filters", ["PASS", "low"]),
+    )
+    options = {"min_hwe_p": 1e-9, "min_call_rate": 0.99, "method": "exact", "progress": False}
+    study = gdcdist.run_study(ds, traits="y", out="found", annotations="anno.txt", **options)
+    assert study.gene_results.variant_gdc_n_qualifying.values[:3, 0].tolist() == [5, 0, 0]
+    hit = study.gene_hits.set_index("id").loc["A.all"]
+    assert hit.rests_on_one_variant == "no"
+    assert hit.p_value < hit.p_value_without < hit.p_value_alone < 0.01
+    gdcdist.run_study(ds, traits="y", out="found", overwrite=True, **options)
+    assert not list(Path("found").glob("genes*"))
+
+
+def test_a_store_follows_corrected_ids_and_says_if_nothing_qualifies(cohort):
+    options = {"out": "g.vcz", "overwrite": True, "progress": False, "max_allele_frequency": 1e-5}
+    for ids in (cohort.sample_id.values, cohort.sample_id.values[::-1]):
+        with pytest.warns(GdcWarning, match="No allele qualifies"):
+            gdcdist.collapse_genes(cohort.assign(sample_id=("samples", ids)), "anno.txt", **options)
+        assert (gdcdist.load_dataset("g.vcz").sample_id.values == ids).all()

@@ -208,3 +208,12 @@ def test_a_meta_analysis_is_an_input_and_leaving_out_gives_the_others(tmp_path):
     left, right = gdcdist.plots.forest(compared.reset_index())
     assert right.containers[0][0].get_xdata().tolist() == compared.dominance[:3].tolist()
     assert left.get_yticklabels()[1].get_text() == "b  ({} / {} / {})".format(*np.bincount(x))
+
+
+def test_blurred_dosages_of_a_skewed_quantity_keep_the_level():
+    ds = gdcdist.simulate_cohort(12_000, 1000, maf=0.003, errors="lognormal").compute()
+    noise = np.random.default_rng(0).uniform(0, 0.02, (12_000, 1000))
+    ds["call_dosage"] = ("variants", "samples"), 0.7 * ds.call_genotype.values.sum(axis=2) + noise
+    scan = gdcdist.gwas_gdc(ds, traits="trait", dosage="call_dosage", method="saddlepoint")
+    p = gdcdist.meta_analysis([scan]).variant_gdc_p_value.values
+    assert 0 < (p < 1e-3).sum() <= 22

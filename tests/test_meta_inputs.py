@@ -50,6 +50,7 @@ def listed(rows, contig="1"):
         (("C/G", 0.45), ("C/G", 0.3), [1], "ambiguous"),
         (("A/AT", 0.1), ("AT/A", 0.9), [-9], "swapped"),
         (("A/AT", 0.1), ("AT/A", 0.05), [1, 10], "alone"),
+        (("A/AT", 0.4), ("AT/A", 0.45), [1, 10], "alone"),
         (("A/AT", 0.1), ("T/TA", 0.1), [1, 10], "alone"),
         (("A/AT", 0.1), ("ATT/ATTT", 0.1), [11], "as_given"),
         (("A/C,G", 0.1), ("A/G,C", 0.1), [11], "as_given"),
@@ -278,3 +279,21 @@ def test_on_a_cluster_from_object_storage(sound):
         found = gdcdist.load_results(urls[2], storage_options=server.options).compute()
         gc.collect()
     assert_same(shorten(found).drop_vars("direction"), expected, rtol=1e-6)
+
+
+def test_a_small_first_cohort_does_not_put_the_others_out():
+    cohorts = [listed([(5, "A/T", p, score)]) for score, p in enumerate([0.43, 0.36, 0.35], 1)]
+    for name in ("hom_ref", "het", "hom_alt"):
+        cohorts[0][f"variant_gdc_n_{name}"] /= 100
+    assert gdcdist.to_dataframe(gdcdist.meta_analysis(cohorts)).direction.tolist() == ["?++"]
+
+
+def test_other_cohorts_are_not_compared_and_other_traits_are_marked(sound):
+    results = gdcdist.meta_analysis(sound)
+    with pytest.raises(InputError, match="give another result"):
+        gdcdist.compare_cohorts(results, sound | {"south": scanned(simulated(7))})
+    with pytest.warns(GdcWarning, match="pooled as one"):
+        results = gdcdist.meta_analysis(
+            [sound["north"], sound["south"].assign_coords(traits=["bmi"])]
+        )
+    assert "pooled as one" in results.attrs["gdc_provenance"]

@@ -15,6 +15,12 @@ from gdcdist._cli import inputs, options
 @click.option(
     "--min-call-rate", type=float, default=0.9, show_default=True, help="Of a qualifying variant."
 )
+@click.option(
+    "--pass-only/--no-pass-only",
+    default=True,
+    show_default=True,
+    help="Keep out variants that failed a FILTER.",
+)
 @options.names("--leave-one-out", help="Only these GENE.MASK, without and with only each variant.")
 @options.files("--keep", "Use only these samples: IID, or FID and IID.")
 @options.files("--remove", "Leave out these samples.")
@@ -42,7 +48,9 @@ def collapse(**arguments: Any) -> None:
         genes = gdcdist.collapse_genes(
             ds,
             **files.collapsing(arguments),
-            **files.picked(arguments, "min_call_rate leave_one_out out overwrite storage_options"),
+            **files.picked(
+                arguments, "min_call_rate pass_only leave_one_out out overwrite storage_options"
+            ),
             progress=not arguments["no_progress"],
         )
         homozygous, compound, ambiguous = (

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,7 @@ from gdcdist._typing import Array
 
 _ROWS_IF_UNCHUNKED = 50_000
 _BYTES_AHEAD = 2**26
+_IMPORTING = threading.Lock()
 
 
 class Blocks:
@@ -134,7 +136,8 @@ def counter(name: str, shown: bool) -> Any:
 
 
 def _bar(shown: bool, **options: Any) -> Any:
-    with warnings.catch_warnings():
+    # Filters that two threads set and put back at once can stay for good.
+    with _IMPORTING, warnings.catch_warnings():
         # In a notebook without widgets, tqdm warns and then draws a text bar, which is fine.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm

@@ -54,7 +54,7 @@ def read_masks(given: Location | Mapping[str, Any] | None) -> dict[str, list[str
         ]
     else:
         pairs = [(cells[0], ",".join(cells[1:])) for _, cells in _lines(given)]
-    masks = {str(name): list(filter(None, labels.split(","))) for name, labels in pairs}
+    masks = {str(name): list(filter(None, re.split(r"[,;\s]", labels))) for name, labels in pairs}
     if not masks or len(masks) < len(pairs) or not all(masks.values()):
         raise InputError("Each mask needs a name of its own, and annotations: M1 LoF,missense.")
     return masks

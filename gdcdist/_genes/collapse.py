@@ -16,7 +16,7 @@ from gdcdist._genes.annotations import read_annotations, read_masks
 from gdcdist._genes.carriers import Reader
 from gdcdist._genes.copies import CollapsingJob
 from gdcdist._genes.members import find_members
-from gdcdist._genes.store import FINGERPRINT, stored
+from gdcdist._genes.store import FINGERPRINT, OF_SAMPLES, stored
 from gdcdist._genotypes.encodings import HardCalls, Sites
 from gdcdist._genotypes.recognition import read_directly
 from gdcdist._genotypes.selection import read_variable, take
@@ -42,6 +42,8 @@ def collapse_genes(
     set_list: PathLike | None = None,
     max_allele_frequency: float = 0.01,
     min_call_rate: float = 0.9,
+    pass_only: bool = True,
+    failed: Any = None,
     unphased: str = "cis",
     leave_one_out: str | Sequence[str] = (),
     out: PathLike | None = None,
@@ -68,6 +70,10 @@ def collapse_genes(
         regenie's set list. Only its genes and variants are then used.
     max_allele_frequency, min_call_rate
         An ALT allele qualifies only within these, among the dataset's samples.
+    pass_only
+        Whether variants with a FILTER other than PASS are kept from qualifying.
+    failed
+        True for each of the dataset's variants that failed other checks, and must not qualify.
     unphased
         Whether several heterozygous variants without phase lie on one copy, ``"cis"``, or on both,
         ``"trans"``.
@@ -111,6 +117,14 @@ def collapse_genes(
 
     listed = read_annotations(located(annotations), located(set_list))
     members = find_members(ds, listed, read_masks(located(masks)))
+    is_failed = np.zeros(ds.sizes["variants"], bool) | (
+        False if failed is None else np.asarray(failed, bool)
+    )
+    if pass_only and {"variant_filter", "filter_id"} <= {*ds.variables}:
+        is_failed |= np.asarray(
+            find_genotypes(ds, None, "call_genotype").without_failed(ds).columns["failed"]
+        )
+    members["allele"] *= ~is_failed[members["row"]]
     reader, names = _reader(ds)
     alleles = (
         read_variable(ds, "variant_allele") if (reader.encoding.max_alleles or 2) > 2 else None
@@ -147,7 +161,9 @@ def collapse_genes(
     collapsed = _dataset(ds, job, genes, token)
     if out is None:
         return collapsed
-    fingerprint = digest(token, *genes["name"], *map(state_of, job.views))
+    labels = (repr(read_variable(ds, name).tolist()) for name in OF_SAMPLES if name in ds)
+    places = genes[["contig", "position"]].to_numpy()
+    fingerprint = digest(token, places, *genes["name"], *labels, *map(state_of, job.views))
     return stored(
         collapsed.assign_attrs({FINGERPRINT: fingerprint}), located(out), overwrite, progress
     )

@@ -30,7 +30,7 @@ class CollapsingJob:
     # Every gene's candidates, as rows of the dataset and numbers of ALT alleles; and where each
     # starts.
     rows: Array
-    alleles: Array
+    alleles: Array  # 0 for a variant that failed a check
     starts: Array
     # How many alleles each candidate's site has.
     n_alleles: Array
@@ -70,7 +70,7 @@ class CollapsingJob:
         is_kept = (counts <= 2 * n_called * self.max_frequency) & (
             n_called >= self.min_call_rate * self.n_samples
         )
-        return rows, found, sites, counts * is_kept
+        return rows, found, sites, counts * (is_kept & (self.alleles[members] > 0))
 
     def _batches(self, first: int, last: int) -> Iterator[tuple[int, int]]:
         """A gene is never split, however many variants it has."""

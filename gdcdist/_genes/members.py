@@ -1,6 +1,7 @@
 """Find the listed variants in a dataset, and put their ALT alleles into genes and masks."""
 
 import logging
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -39,10 +40,22 @@ def find_members(
     contig = np.append(contigs.first_alike, -1)[read_variable(ds, "variant_contig")]
     position = read_variable(ds, "variant_position").astype(np.int64)
     if "variant" in listed:
+        # A variant can have several annotations, as in missense;lof.
+        if any(re.search("[;,]", label) for label in listed["annotation"].unique()):
+            listed = listed.assign(annotation=listed["annotation"].str.split("[;,]")).explode(
+                "annotation"
+            )
         found = _find_listed(ds, listed, contigs, contig, position)
     else:
         genes, sets = variants_in(ds, listed, "the BED file")
-        names = genes["name"].to_numpy().repeat(list(map(len, sets)))
+        places = genes["first"].astype(str) + "-" + genes["last"].astype(str)
+        places = np.array(contigs.names, object)[genes["contig"]] + ":" + places
+        names = (
+            genes["name"]
+            .where(genes["name"] != ".", places)
+            .to_numpy()
+            .repeat(list(map(len, sets)))
+        )
         found = pd.DataFrame(
             {"gene": names, "row": np.concatenate(sets), "annotation": UNANNOTATED}
         )

@@ -11,7 +11,7 @@ import xarray as xr
 from numcodecs import Blosc
 
 from gdcdist._engine.blocks import Blocks
-from gdcdist._errors import InputError
+from gdcdist._errors import InputError, warn
 from gdcdist._genotypes.dataset import to_dataset
 from gdcdist._genotypes.source import CHUNKS
 from gdcdist._genotypes.view import load_values
@@ -27,7 +27,11 @@ from gdcdist._typing import Array
 from gdcdist._version import __version__
 
 FINGERPRINT, _CALLS = "gdc_collapsed", "call_genotype"
-_OF_SAMPLES = ("sample_id", "sample_family_id", "sample_sex", "contig_id")
+NOTHING_QUALIFIES = (
+    "No allele qualifies, so no gene can be tested. Check the limits on frequency and call rate, "
+    "and which allele is REF."
+)
+OF_SAMPLES = ("sample_id", "sample_family_id", "sample_sex", "contig_id")
 
 
 def stored(genes: xr.Dataset, store: Location, overwrite: bool, progress: bool) -> xr.Dataset:
@@ -50,6 +54,8 @@ def stored(genes: xr.Dataset, store: Location, overwrite: bool, progress: bool) 
                 store.remove(name)
             _write(genes, store, progress)
     found = to_dataset(open_zarr(store, None)).variables
+    if not load_values(found["variant_n_qualifying"].data).any():
+        warn(NOTHING_QUALIFIES)
     return genes.drop_vars(f"{_CALLS}_mask").assign(
         {n: v for n, v in found.items() if "variants" in v.dims}
     )
@@ -77,7 +83,7 @@ def _write(genes: xr.Dataset, store: Location, progress: bool) -> None:
         parts.append(block[counts])
     small = genes.assign(xr.concat(parts, "variants").variables)
     for name, variable in small.items():
-        if name in _OF_SAMPLES or str(name).startswith("variant_"):
+        if name in OF_SAMPLES or str(name).startswith("variant_"):
             array = arrays[str(name)] = _array_for(variable, variable.shape)
             put(str(name), (0,) * variable.ndim, encode_chunk(array, load_values(variable.data)))
     for name, array in arrays.items():

@@ -94,8 +94,8 @@ def meta_analysis(
     """
     chosen = {"b": b, "models": models, "min_genotype_count": min_genotype_count}
     settings = check_options(chosen | {"omnibus": True, "method": "saddlepoint"})
-    consortium = Consortium.open(cohorts, traits, staging, storage_options, progress)
     with recording_validity() as warnings:
+        consortium = Consortium.open(cohorts, traits, staging, storage_options, progress)
         consortium, found = surveyed(consortium, same_strand, progress)
         record = _checked(consortium, found)
     of_tests = {name: settings.record()[name] for name in (*chosen, "omnibus")}

@@ -95,7 +95,9 @@ class Block:
             self.rows.cohort[rows],
             roots,
             roots.whitened(np.array([signs * x, h])),
-            *(np.where(is_swapped, counts[::-1], counts) for counts in (genotypes, cases)),
+            np.where(is_swapped, genotypes[::-1], genotypes),
+            np.where(is_swapped, cases[::-1], cases),
+            np.nan_to_num(self.numbers(["info"])[0, rows], nan=1).clip(0.01, 1),
         )
 
     @cached_property

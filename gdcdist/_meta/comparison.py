@@ -95,9 +95,24 @@ def compare_cohorts(
         named = site_columns(
             results[layout.site_names(results)].isel(variants=rows).compute(), "variants"
         )
-        leads = pd.concat(pd.DataFrame(named).assign(trait=name) for name in layout.traits)
+        leads = pd.concat(
+            pd.DataFrame(named).assign(trait=name, variant=rows) for name in layout.traits
+        )
     job = PoolingJob.of(consortium, tests)
-    tables = [table for site in leads[_SITE].to_dict("records") for table in _compared(job, site)]
+    stored = results[layout.prefix + "beta"].isel(variants=leads["variant"].to_numpy())
+    betas = layout.cube(stored.variable.compute())[:, :, 0]
+    tables = []
+    for site, of_traits in zip(leads[_SITE].to_dict("records"), betas, strict=True):
+        for table in _compared(job, site):
+            if not np.isclose(
+                table["beta"].iloc[-1], of_traits[layout.traits.index(site["trait"])], 1e-3, 0, True
+            ):
+                raise InputError(
+                    f"These cohorts give another result for {site['id']!r}. Give those of the "
+                    "meta-analysis, and its store, since a TSV does not record how they were "
+                    "matched."
+                )
+            tables.append(table)
     return (
         pd.concat(tables, ignore_index=True)
         if tables

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from dask.system import CPU_COUNT
 from gdcdist._concurrency import in_order
 from gdcdist._engine.blocks import progress_bar
 from gdcdist._engine.runners import running
-from gdcdist._errors import InputError, preview, suggest, warn
+from gdcdist._errors import InputError, preview, suggest, warn, warn_of_validity
 from gdcdist._genotypes.view import View
 from gdcdist._meta.cohort import Cohort
 from gdcdist._meta.matching import CONTIG_STEP
@@ -59,7 +60,9 @@ class Consortium:
         """``recorded`` has the cohorts of a provenance, whose traits are then taken."""
         named, staged = _named(given), Staging(staging and os.fspath(staging), options)
         # Decompressing and parsing take one core for each table.
-        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        # Readers change the warning filters for a while, which threads can leave undone.
+        n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+        with warnings.catch_warnings(), ThreadPoolExecutor(n_threads) as pool:
             opened = pool.map(lambda name: Cohort.open(name, named[name], staged, options), named)
             cohorts = list(_shown(opened, len(named), "cohorts", progress))
         chosen = _recorded_traits(cohorts, recorded) if recorded else _traits(cohorts, traits)
@@ -173,7 +176,9 @@ def _traits(cohorts: Sequence[Cohort], given: Any) -> dict[str, list[str | None]
     """Without names, those that several cohorts have; or else the only one of each."""
     every = [name for cohort in cohorts for name in cohort.trait_types]
     if given is None and len(every) == len(cohorts) and len(set(every)) > 1:
-        warn(f"The cohorts' traits {preview(dict.fromkeys(every), 6)} are pooled as one.")
+        warn_of_validity(
+            f"The cohorts' traits {preview(dict.fromkeys(every), 6)} are pooled as one."
+        )
         given = {cohorts[0].name: every[0]}
     found: dict[str, list[str | None]] = {}
     if isinstance(given, Mapping):
@@ -193,6 +198,8 @@ def _traits(cohorts: Sequence[Cohort], given: Any) -> dict[str, list[str | None]
         shared = [
             name for name in dict.fromkeys(every) if every.count(name) >= min(len(cohorts), 2)
         ]
+        if given is None and shared and (alone := sorted({*every} - {*shared})):
+            warn(f"The trait {preview(alone)} is in only one cohort, and is left out.")
         for name in as_tuple(given) or shared:
             if name not in every:
                 raise InputError(

@@ -23,7 +23,7 @@ LEAST_DISTANCE = 0.1
 # In standard errors of a frequency, the difference that the other reading would need.
 CLEAR = 4.0
 # An insertion and the deletion with its alleles reversed have frequencies that agree less well.
-_SAME_INDEL = 0.2
+_SAME_INDEL = 0.1
 
 
 class Decision(IntEnum):
@@ -102,6 +102,8 @@ def match(rows: Candidates, alleles: Sequence[str], least_gaps: Floats | None) -
     if is_other.any():
         variant = _numbered(2 * variant + is_other)
         reference = _first(variant, rows.is_tested)
+    if least_gaps is not None:
+        reference = _larger_if_unclear(rows, variant, reference, kind)
     leading = reference[variant]
     decision = (form ^ form[leading]).astype(np.int8)
     if least_gaps is not None:
@@ -157,6 +159,18 @@ def _is_another_indel(
     ours, theirs = rows.frequency, rows.frequency[leading]
     disagrees = abs(1 - ours - theirs) > np.maximum(abs(ours - theirs), _SAME_INDEL)
     return np.asarray(is_reversed & (has_both | disagrees))
+
+
+def _larger_if_unclear(rows: Candidates, variant: Array, reference: Array, kind: Array) -> Array:
+    """A small cohort whose strand cannot be told must not put the large ones out."""
+    is_unclear = (kind[reference] == PALINDROME) & (
+        abs(rows.frequency[reference] - 0.5) < LEAST_DISTANCE
+    )
+    at = np.flatnonzero(is_unclear[variant] & rows.is_tested)
+    at = at[rows.n[at] > 2 * rows.n[reference[variant[at]]]]
+    at, reference = at[np.argsort(rows.n[at], kind="stable")], reference.copy()
+    reference[variant[at]] = at
+    return reference
 
 
 def _by_frequency(

@@ -52,7 +52,7 @@ def check_places(consortium: Consortium, found: Survey) -> None:
         if not counts.iloc[at, :4].sum() + counts["ambiguous"][at]:
             raise InputError(f"Cohort {name!r} has tested no variant.")
         share = shared[at, usual] / max(min(shared[at, at], shared[usual, usual]), 1)
-        if at != usual and not consortium.is_of_genes and share < _WELL_MATCHED:
+        if at != usual and shared[at, at] and not consortium.is_of_genes and share < _WELL_MATCHED:
             _refuse_another_build(consortium, at, usual)
             if share < _LITTLE_OVERLAP:
                 warn(
@@ -145,9 +145,11 @@ def _check_independent(drawn: pd.DataFrame, names: list[str], trait: str) -> Non
     n_stretches = max(min((drawn["place"] // _INDEPENDENT_BASES).nunique(), len(dominance)), 1)
     for one, other in combinations(names, 2):
         both = (z[one].notna() & z[other].notna()).to_numpy()
-        is_copy = np.isclose(z[one], z[other], 1e-6, 0)[both]
+        # Singletons of a disease have few possible scores.
+        is_telling = both & (hets[one] > 2).to_numpy()
+        is_copy = np.isclose(z[one], z[other], 1e-6, 0)[is_telling]
         is_alike = (hets[one] == hets[other])[both & (hets[one] > _FEWEST)]
-        if (both.any() and is_copy.mean() > 0.9) or (
+        if (is_telling.any() and is_copy.mean() > 0.9) or (
             len(is_alike) >= _FEWEST and is_alike.mean() > 0.9
         ):
             raise InputError(

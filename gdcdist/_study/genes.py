@@ -18,10 +18,12 @@ from gdcdist._scan.scan_design import conditioning_variants
 from gdcdist._scan.settings import as_tuple
 from gdcdist._study.merging import side_by_side
 from gdcdist._study.planner import Scan
+from gdcdist._typing import Array
 
 _OF_VARIANTS = (
     "dosage",
     "min_info",
+    "min_call_rate",
     "pass_only",
     "min_hwe_p",
     "min_allele_frequency",
@@ -32,12 +34,23 @@ _FEWEST_COPIES = 5
 _KEPT = 2.0
 
 
-def scan_genes(genes: xr.Dataset, scans: Sequence[Scan]) -> xr.Dataset:
+def failed_variants(results: xr.Dataset, options: Mapping[str, Any]) -> Array:
+    """Those that the study's filters of quality refuse for any trait, however rare they are."""
+    is_failed = np.zeros(results.sizes["variants"], bool)
+    for option, output in (("min_info", "info"), ("min_hwe_p", "hwe_p_value")):
+        if least := options.get(option):
+            is_failed |= (results[f"variant_gdc_{output}"] < least).any("traits").values
+    return is_failed
+
+
+def scan_genes(
+    genes: xr.Dataset, scans: Sequence[Scan], fewest: float = _FEWEST_COPIES
+) -> xr.Dataset:
     sites = {name: genes.variables[name] for name in Layout.of(scans[0].results).site_names(genes)}
-    return side_by_side([_scanned(genes, scan) for scan in scans], {}).assign(sites)
+    return side_by_side([_scanned(genes, scan, fewest) for scan in scans], {}).assign(sites)
 
 
-def _scanned(genes: xr.Dataset, scan: Scan) -> xr.Dataset:
+def _scanned(genes: xr.Dataset, scan: Scan, fewest: float) -> xr.Dataset:
     options = {name: value for name, value in scan.plan.of_scan.items() if name not in _OF_VARIANTS}
     condition = options.pop("condition", ())
     if scan.fit is None:  # A fit brings them.
@@ -45,7 +58,7 @@ def _scanned(genes: xr.Dataset, scan: Scan) -> xr.Dataset:
         options["condition"] = (
             condition if is_read else conditioning_variants(scan.ds, as_tuple(condition))
         )
-    options["min_allele_count"] = min(options["min_allele_count"], _FEWEST_COPIES)
+    options["min_allele_count"] = min(options["min_allele_count"], fewest)
     options |= {"traits": scan.traits, "covariates": scan.covariates}
     with quietly():  # The variants' scan has given the same warnings.
         return gwas_gdc(
@@ -75,7 +88,7 @@ def gene_hits(
         return hits.reindex(columns=[*hits.columns, *columns])
     with quietly():
         apart = collapse_genes(scans[0].ds, **collapsing, leave_one_out=hits["id"].tolist())
-        found = scan_genes(apart, scans).compute()
+        found = scan_genes(apart, scans, 0).compute()
     rows = []
     for trait, name in zip(hits["trait"], hits["id"], strict=True):
         own, layout = main_test_of(found, trait)

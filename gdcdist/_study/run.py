@@ -17,6 +17,7 @@ from gdcdist._errors import (
     warn,
 )
 from gdcdist._genes.collapse import collapse_genes
+from gdcdist._genes.store import NOTHING_QUALIFIES
 from gdcdist._loci.annotation import read_genes
 from gdcdist._loci.table import REGIONS, check_loci, main_test_of
 from gdcdist._report import write_report
@@ -24,7 +25,7 @@ from gdcdist._report.traits import measure_inflation, warnings_of
 from gdcdist._results.layout import GENOME_WIDE, Layout, neg_log10_threshold
 from gdcdist._results.leads import check_window
 from gdcdist._results.loci import WINDOW
-from gdcdist._results.store import load_results
+from gdcdist._results.store import load_results, read_attrs
 from gdcdist._results.tables import frame_rows, write_rows
 from gdcdist._results.write import check_destination, write_results
 from gdcdist._scan.components import components_table
@@ -36,7 +37,7 @@ from gdcdist._storage.checkpoint import Checkpoint
 from gdcdist._storage.location import Location, PathLike, StorageOptions
 from gdcdist._storage.ownership import check_overwrite
 from gdcdist._study import choices
-from gdcdist._study.genes import gene_hits, scan_genes
+from gdcdist._study.genes import failed_variants, gene_hits, scan_genes
 from gdcdist._study.merging import side_by_side
 from gdcdist._study.outcome import Study
 from gdcdist._study.planner import Planner, Scan
@@ -137,14 +138,9 @@ def run_study(
         if array is not None and markers is None:
             ds, markers = with_array(ds, array)
         collapse |= {"storage_options": storage_options} if collapse else {}
-        collapsed = gene_results = hits = None
-        if collapse:  # First, since a mistake in its files should show at once.
-            kept: Any = {
-                "out": f"{folder}/private/genes.vcz",
-                "overwrite": True,
-                "progress": progress,
-            }
-            collapsed = collapse_genes(ds, **collapse, **kept)
+        gene_results = hits = None
+        if collapse:
+            collapse_genes(ds, **collapse)  # A mistake in its files should show at once.
         planner = Planner(
             ds, as_tuple(covariates), options, markers=markers, checkpoint=steps, progress=progress
         )
@@ -181,8 +177,20 @@ def run_study(
         logger.info("Checking the loci.")
         loci = _checked(results, scans, threshold=threshold, window=window, genes=annotation)
         write_rows(frame_rows(loci), table)
-        if collapsed is not None:
+        if not collapse and overwrite and read_attrs(Location(f"{folder}/genes.zarr", remote)):
+            Location(folder, remote).remove("genes.zarr")
+        if collapse:
             logger.info("Testing the genes.")
+            chosen = scans[0].plan.options
+            collapse |= {n: chosen[n] for n in ("min_call_rate", "pass_only") if n in chosen}
+            collapse["failed"] = failed_variants(results, chosen)
+            with quietly(logs=True):
+                kept = f"{folder}/private/genes.vcz"
+                collapsed = collapse_genes(
+                    ds, **collapse, out=kept, overwrite=True, progress=progress
+                )
+            if not collapsed["variant_n_qualifying"].values.any():
+                warn(NOTHING_QUALIFIES)
             path = f"{folder}/genes.zarr"
             # That scan is short, and other masks need not cost the variants' scan.
             write_results(

@@ -65,13 +65,18 @@ class CohortScores(NamedTuple):
     z: Floats
     genotypes: Floats
     cases: Floats
+    # INFO, which is 1 for hard calls.
+    quality: Floats
 
     def take(self, columns: Array) -> "CohortScores":
         return CohortScores(
             self.variant[columns],
             self.cohort[columns],
             Roots(*(values[columns] for values in self.roots)),
-            *(values[:, columns] for values in (self.z, self.genotypes, self.cases)),
+            self.z[:, columns],
+            self.genotypes[:, columns],
+            self.cases[:, columns],
+            self.quality[columns],
         )
 
     def summed(self, values: Array, n_variants: int) -> Floats:

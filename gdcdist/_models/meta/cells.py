@@ -6,7 +6,8 @@ samples has the weight
 
     W_g = M_gg / (1 - n_g / n),
 
-and a quantity's has n_g residuals of its cohort's shape. The features are centred in the cohort,
+and a quantity's has n_g INFO residuals of its cohort's shape, since expected counts spread the few
+real carriers over many samples. The features are centred in the cohort,
 and mapped so that the cells have the covariance C_c. The rules for W_g and the risk are ours.
 
 Manual: docs/meta-analysis.md, "The saddle point".
@@ -82,7 +83,7 @@ def with_saddle_point(
 def _as_sites(cohorts: CohortScores, errors: Errors, whitening: Floats) -> Sites:
     """``whitening`` gives each site's score the variance one."""
     sizes, n_sites, roots = cohorts.genotypes, len(whitening), cohorts.roots
-    is_quantity, weights = errors.trait_type == "quantitative", cohorts.genotypes
+    is_quantity, weights = errors.trait_type == "quantitative", sizes * cohorts.quality
     if not is_quantity:
         variances = np.square(_INDICATORS @ [roots.first, roots.overlap])
         variances += np.square(_INDICATORS[:, 1:] * roots.second)
